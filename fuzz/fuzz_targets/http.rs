@@ -29,12 +29,14 @@ fuzz_target!(|input: &[u8]| {
 
     let options = Options::new(Arc::new(Algorithm::default()));
     let [mut server, mut client] = [1, 2].map(|key| Endpoint::new(Config::new([key; 16])));
-    let (address, local) = ("192.0.2.1:80".parse().unwrap(), "192.0.2.2:0".parse().unwrap());
+    let address = "192.0.2.1:80".parse().unwrap();
+    let local = "192.0.2.2:0".parse().unwrap();
     server.listen(address, options.clone()).unwrap();
     let id = client.connect(Time::ZERO, local, address, options).unwrap();
 
     let mut pieces = request.chunks(8 * usize::from(piece_length) + 1);
-    let (mut now, mut heard) = (Time::ZERO, Vec::new());
+    let mut now = Time::ZERO;
+    let mut heard = Vec::new();
     let ended = (0..100_000).any(|_| {
         now += Duration::from_millis(10);
         carry(&mut client, &mut server, now);

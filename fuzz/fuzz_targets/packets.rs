@@ -179,8 +179,8 @@ impl Bench {
                 }
                 let control = u32::from(packet[33] & 3 != 0);
                 let length = (packet.len() - 20 - usize::from(packet[32] >> 4) * 4) as u32;
-                let (end, seen) =
-                    (word(24).wrapping_add(length + control), &mut self.connections[port]);
+                let end = word(24).wrapping_add(length + control);
+                let seen = &mut self.connections[port];
                 if packet[33] & 2 != 0 || end.wrapping_sub(seen.sent_end) as i32 > 0 {
                     seen.sent_end = end;
                 }
@@ -224,7 +224,8 @@ impl Bench {
                 self.send(port, &Segment { flags: 2, length, options, ..ack });
             }
             Step::Connect => {
-                let (local, peer) = ((ENGINE, 80).into(), (PEER, peer_port(port)).into());
+                let local = (ENGINE, 80).into();
+                let peer = (PEER, peer_port(port)).into();
                 if let Ok(id) = self.endpoint.connect(self.now, local, peer, self.options.clone()) {
                     self.adopt(port, id);
                 }

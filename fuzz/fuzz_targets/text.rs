@@ -1,9 +1,10 @@
-//! Any text where a user types or saves some: quantities, senders, URLs and traces.
+//! Any text where a user types or saves some: quantities, senders, URLs, traces and sizes.
 
 #![no_main]
 
 use headstart_cc::{Algorithm, Spec};
 use headstart_get::Url;
+use headstart_lab::Sizes;
 use headstart_sim::link::{DelayTrace, Trace};
 use headstart_units::{parse_rate, parse_share, parse_size, parse_time};
 use libfuzzer_sys::fuzz_target;
@@ -20,6 +21,7 @@ fuzz_target!(|text: &str| {
     check(Url::parse(text));
     check(Trace::parse(text)).map(|trace| trace.mean_rate());
     check(DelayTrace::parse(text)).map(|trace| trace.split_least());
+    assert!(check(Sizes::parse(text)).is_none_or(|sizes| sizes.mean() >= 0.999));
     let builder =
         check(Spec::parse(text)).and_then(|spec| check(Algorithm::builder().choose(&spec)));
     builder.map(|builder| check(builder.build()));

@@ -64,7 +64,7 @@ pub use realtime::LinkReport;
 use report::write_report;
 pub use results::Results;
 use results::{FlowLabel, Header, Row};
-pub use scenario::{Scenario, outermost_trials};
+pub use scenario::{Scenario, Sizes, outermost_trials};
 pub use sender::{Sender, SenderKind};
 pub use summary::Summary;
 pub use sweep::{Shard, Sweep};

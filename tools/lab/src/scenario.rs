@@ -4,6 +4,7 @@ mod arrivals;
 mod parameters;
 mod paths;
 mod read;
+mod sizes;
 #[cfg(test)]
 mod tests;
 
@@ -18,6 +19,7 @@ use headstart_sim::workload::Exchange;
 
 use self::arrivals::Arrivals;
 use self::paths::NamedPath;
+pub use self::sizes::Sizes;
 use super::exchanges::Workload;
 use super::path_spec::{Traces, properties};
 use super::{
