@@ -122,7 +122,8 @@ impl Controller for Handle {
     }
 
     fn metrics(&self) -> ControllerMetrics {
-        let (path, mut metrics) = (self.settled(), ControllerMetrics::default());
+        let path = self.settled();
+        let mut metrics = ControllerMetrics::default();
         metrics.congestion_window = path.window();
         metrics.ssthresh = Some(path.plan().ssthresh).filter(|&bytes| bytes != u64::MAX);
         metrics

@@ -85,7 +85,8 @@ fn check(start: &str, choice: &str, seed: u64) {
         let calm_steps = rng.u32(..400);
         for index in 0..500 {
             step(&mut sender, &mut rng, index < calm_steps);
-            let (plan, flow) = (&sender.plan, &sender.flow);
+            let plan = &sender.plan;
+            let flow = &sender.flow;
             assert!((flow.mss..=1 << 40).contains(&plan.cwnd), "window {}", plan.cwnd);
             assert!(plan.max_burst != Some(0));
             assert!(

@@ -57,7 +57,8 @@ impl Sender {
     /// The same, before it has sent anything.
     pub(crate) fn idle(algorithm: &dyn Factory, open: &Open, rtt: f64) -> Self {
         let rtt = Some(ms(rtt));
-        let (unsent, peer_window_end) = (1 << 50, 1 << 50);
+        let unsent = 1 << 50;
+        let peer_window_end = 1 << 50;
         let flow =
             Flow { mss: MSS, min_rtt: rtt, srtt: rtt, unsent, peer_window_end, ..Flow::default() };
         let controller = algorithm.controller(open);
@@ -96,8 +97,10 @@ impl Sender {
         flow.unsent -= bytes;
         flow.sent += bytes;
         flow.in_flight += bytes;
-        let (time, delivered, lost, in_flight) =
-            (flow.now, flow.delivered, flow.lost, flow.in_flight);
+        let time = flow.now;
+        let delivered = flow.delivered;
+        let lost = flow.lost;
+        let in_flight = flow.in_flight;
         let app_limited = flow.limit == Limit::Application && delivered > 0;
         self.flight
             .push_back((range.clone(), AtSend { time, delivered, lost, in_flight, app_limited }));
@@ -129,7 +132,8 @@ impl Sender {
 
     /// One ACK for the oldest `segments`, with an RTT of `rtt` ms. Nothing is sent in reply.
     pub(crate) fn deliver(&mut self, segments: usize, rtt: f64) {
-        let (flow, rtt) = (&mut self.flow, ms(rtt));
+        let flow = &mut self.flow;
+        let rtt = ms(rtt);
         let mut ack = Ack { rtt: Some(rtt), ..Ack::default() };
         for (range, at_send) in self.flight.drain(..segments) {
             ack.newly_delivered += range.end - range.start;

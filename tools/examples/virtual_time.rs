@@ -11,7 +11,8 @@ use headstart::sim::{CLIENT, Path, SERVER, World};
 
 pub(crate) fn main() -> Result<(), Box<dyn Error>> {
     let mut world = World::new(&Path::named("geo")?, 1, Echo, Caller::default());
-    let (address, options) = ((SERVER, 7).into(), Options::new(Arc::new(Algorithm::default())));
+    let address = (SERVER, 7).into();
+    let options = Options::new(Arc::new(Algorithm::default()));
     world.server.endpoint.listen(address, options.clone())?;
     world.client.endpoint.connect(Time::ZERO, (CLIENT, 0).into(), address, options)?;
     assert!(world.run_until(Duration::from_secs(10), |world| world.client.app.heard == b"hello"));

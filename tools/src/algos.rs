@@ -77,7 +77,8 @@ fn to_text(entries: &[&Entry]) -> String {
             text += &wrap("  Departure: ", departure);
         }
         for parameter in entry.parameters {
-            let (key, default) = (key(entry, parameter), parameter.default_value());
+            let key = key(entry, parameter);
+            let default = parameter.default_value();
             text += &format!("  --set {key}={default}  ({})\n", parameter.accepts());
             text += &wrap("        ", parameter.about());
         }
@@ -88,7 +89,8 @@ fn to_text(entries: &[&Entry]) -> String {
 
 /// `text` after `label`, in lines that hang from it.
 fn wrap(label: &str, text: &str) -> String {
-    let (mut lines, mut column) = (label.to_owned(), label.len());
+    let mut lines = label.to_owned();
+    let mut column = label.len();
     for (index, word) in text.split_whitespace().enumerate() {
         if index > 0 && column + word.len() >= WIDTH {
             lines += &format!("\n{:1$}", "", label.len());

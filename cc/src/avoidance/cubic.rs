@@ -73,7 +73,8 @@ impl Avoidance for Cubic {
     }
 
     fn begin(&mut self, flow: &Flow, cwnd: u64) {
-        let (curve, cwnd) = (&mut self.curve, cwnd as f64);
+        let curve = &mut self.curve;
+        let cwnd = cwnd as f64;
         // With no congestion behind it, the curve starts on its plateau (4.8, 4.10).
         curve.origin = curve.w_max.max(cwnd);
         curve.k = libm::cbrt((curve.origin - cwnd) / (self.params.c * flow.mss as f64));
@@ -81,7 +82,9 @@ impl Avoidance for Cubic {
     }
 
     fn grow(&mut self, flow: &Flow, ack: &Ack, cwnd: u64, elapsed: Duration) -> u64 {
-        let (curve, window, mss) = (&mut self.curve, cwnd as f64, flow.mss as f64);
+        let curve = &mut self.curve;
+        let window = cwnd as f64;
+        let mss = flow.mss as f64;
         let rounds = ack.newly_delivered as f64 / window;
 
         let t = (elapsed + flow.min_rtt.unwrap_or_default()).as_secs_f64() - curve.k;
@@ -99,7 +102,9 @@ impl Avoidance for Cubic {
 
     fn reduce(&mut self, cwnd: u64) -> u64 {
         self.before_congestion = self.curve;
-        let (curve, cwnd, beta) = (&mut self.curve, cwnd as f64, self.params.beta);
+        let curve = &mut self.curve;
+        let cwnd = cwnd as f64;
+        let beta = self.params.beta;
         let yielding = self.params.fast_convergence && cwnd < curve.w_max;
         curve.w_max = if yielding { cwnd * (1.0 + beta) / 2.0 } else { cwnd };
         curve.cwnd_prior = cwnd;
@@ -124,7 +129,8 @@ mod tests {
     fn window_after(cubic: &mut Cubic, from: u64, rtt: f64, seconds: f64) -> f64 {
         let flow = Flow { mss: MSS, min_rtt: Some(ms(rtt)), ..Flow::default() };
         let ack = Ack { newly_delivered: MSS, ..Ack::default() };
-        let (mut cwnd, mut elapsed) = (from * MSS, 0.0);
+        let mut cwnd = from * MSS;
+        let mut elapsed = 0.0;
         cubic.begin(&flow, cwnd);
         while elapsed < seconds * 1e3 {
             elapsed += rtt * MSS as f64 / cwnd as f64;
@@ -181,7 +187,8 @@ mod tests {
         let mut cwnd = 0.7 * prior;
         let k = libm::cbrt((w_max - cwnd) / 0.4);
         let w_cubic = |t: f64| 0.4 * (t - k) * (t - k) * (t - k) + w_max;
-        let (mut t, mut w_est) = (0.0, cwnd);
+        let mut t = 0.0;
+        let mut w_est = cwnd;
         for _ in 0..segments {
             t += rtt / cwnd;
             w_est += if w_est >= prior { 1.0 } else { 9.0 / 17.0 } / cwnd;
@@ -197,10 +204,15 @@ mod tests {
         let ack = Ack { newly_delivered: MSS, ..Ack::default() };
         for mean_gap in [50, 5000] {
             let mut rng = fastrand::Rng::with_seed(1);
-            let (mut cubic, mut cwnd, mut ours) = (Cubic::new(Params::read(&[])), 20 * MSS, 0.0);
-            let (mut window, mut w_max, mut theirs) = (20.0, 0.0, 0.0);
+            let mut cubic = Cubic::new(Params::read(&[]));
+            let mut cwnd = 20 * MSS;
+            let mut ours = 0.0;
+            let mut window = 20.0;
+            let mut w_max = 0.0;
+            let mut theirs = 0.0;
             for _ in 0..100 {
-                let (segments, began) = (rng.u32(10..2 * mean_gap), ours);
+                let segments = rng.u32(10..2 * mean_gap);
+                let began = ours;
                 cwnd = cubic.reduce(cwnd);
                 cubic.begin(&flow, cwnd);
                 for _ in 0..segments {

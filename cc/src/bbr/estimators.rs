@@ -180,7 +180,9 @@ mod tests {
     #[test]
     fn the_filter_agrees_with_a_scan_of_all_values() {
         let mut rng = fastrand::Rng::with_seed(1);
-        let (mut filter, mut seen, mut tick) = (MaxFilter::default(), alloc::vec::Vec::new(), 0);
+        let mut filter = MaxFilter::default();
+        let mut seen = alloc::vec::Vec::new();
+        let mut tick = 0;
         for _ in 0..2000 {
             tick += [0, 0, 0, 1, 1, 3, 40][rng.usize(..7)];
             let value = rng.u64(..1000);

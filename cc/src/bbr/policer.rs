@@ -57,7 +57,8 @@ impl Policer {
             }
             Self::Sampling { since, delivered, lost, rounds, previous_rate } => {
                 *rounds += u64::from(new_round);
-                let (delivered, lost) = (flow.delivered - *delivered, flow.lost - *lost);
+                let delivered = flow.delivered - *delivered;
+                let lost = flow.lost - *lost;
                 if sample.app_limited || *rounds > MAX_ROUNDS {
                     *self = Self::Unsuspected;
                 } else if *rounds >= MIN_ROUNDS

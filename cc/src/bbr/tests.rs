@@ -6,7 +6,8 @@ use crate::{Event, Signal};
 /// Delivers a segment every half millisecond for `millis`: a BDP of 100 at 50 ms. The sender keeps
 /// to its pacing rate. Returns the phases passed through.
 fn run(sender: &mut Sender, millis: u64) -> Vec<&'static str> {
-    let (mut phases, mut credit) = (Vec::new(), sender.pacing_credit);
+    let mut phases = Vec::new();
+    let mut credit = sender.pacing_credit;
     for _ in 0..2 * millis {
         sender.wait(0.5);
         let rtt = sender

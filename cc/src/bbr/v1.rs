@@ -179,7 +179,8 @@ impl Bbr1 {
         let Phase::ProbeBw { step, since } = self.phase else { return };
         let full_length = self.rtt.min_rtt.is_some_and(|rtt| flow.now - since > rtt);
         let prior_flight = flow.in_flight + ack.newly_delivered + ack.newly_lost;
-        let (gain, bw) = (self.gains().1, self.max_bw.get());
+        let gain = self.gains().1;
+        let bw = self.max_bw.get();
         let over = if gain > 1.0 {
             full_length && (ack.newly_lost > 0 || prior_flight >= self.inflight(flow, bw, gain))
         } else {
@@ -198,7 +199,8 @@ impl Bbr1 {
             self.rtt.begin_dip(flow);
             self.phase = Phase::ProbeRtt;
         }
-        let (cwnd, length) = (MIN_PIPE_SEGMENTS * flow.mss, self.params.probe_rtt_duration);
+        let cwnd = MIN_PIPE_SEGMENTS * flow.mss;
+        let length = self.params.probe_rtt_duration;
         if self.phase == Phase::ProbeRtt && self.rtt.dip(flow, &mut self.rounds, cwnd, length) {
             self.leave_probe_rtt(flow, plan);
         }

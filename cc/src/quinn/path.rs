@@ -131,7 +131,8 @@ impl Path {
     }
 
     pub(super) fn on_ack_frame(&mut self, now: Instant, in_flight: u64, app_limited: bool) {
-        let (now, frame) = (self.advance(now), self.frame.take());
+        let now = self.advance(now);
+        let frame = self.frame.take();
         self.note_limit(in_flight + frame.as_ref().map_or(0, |frame| frame.bytes), app_limited);
         self.flow.in_flight = in_flight;
         self.idle = in_flight == 0;
@@ -155,7 +156,8 @@ impl Path {
     }
 
     fn deliver(&mut self, now: Time, frame: &Frame) -> Ack {
-        let (flow, sent) = (&mut self.flow, frame.newest_sent);
+        let flow = &mut self.flow;
+        let sent = frame.newest_sent;
         let highest = frame.highest.max(flow.acknowledged);
         flow.acknowledged = highest;
         flow.delivered += frame.bytes;
@@ -266,13 +268,15 @@ mod tests {
         for algorithm in built.flatten().filter(|algorithm| algorithm.needs().is_empty()) {
             for seed in 0..100 {
                 let mut rng = fastrand::Rng::with_seed(seed);
-                let (mut path, mut now) = (Path::new(&algorithm, origin, 1200), origin);
+                let mut path = Path::new(&algorithm, origin, 1200);
+                let mut now = origin;
                 for _ in 0..500 {
                     let mut span = || Duration::from_nanos((1 << rng.u32(..34)) - 1);
                     now += span();
-                    let (then, srtt) = (now.checked_sub(span()).unwrap_or(origin), span());
-                    let (at, bytes) =
-                        (if rng.u8(..8) == 0 { then } else { now }, rng.u64(..15_000));
+                    let then = now.checked_sub(span()).unwrap_or(origin);
+                    let srtt = span();
+                    let at = if rng.u8(..8) == 0 { then } else { now };
+                    let bytes = rng.u64(..15_000);
                     match rng.u64(..40 + seed % 4) {
                         0..10 => path.on_sent(at, bytes),
                         10..20 => path.on_packet_acked(then, bytes, srtt),

@@ -63,7 +63,8 @@ pub(super) fn by_rtt(
 ) -> Arc<dyn Factory> {
     let params = auto::Params::read(&settings.of(&auto::ENTRY));
     Arc::new(move |open: &Open| -> Box<dyn Controller> {
-        let (short, long) = (short.clone(), long.clone());
+        let short = short.clone();
+        let long = long.clone();
         Box::new(ByRtt { params, short, long, open: open.clone(), chosen: None })
     })
 }

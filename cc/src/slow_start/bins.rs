@@ -101,7 +101,8 @@ impl Bins {
     /// window one RTT earlier; none without the history for that.
     pub(super) fn shortfall(&self, expected: fn(Totals) -> u64) -> Option<f64> {
         let rtt = self.rtt.as_nanos() as u64;
-        let (shift, fraction) = (rtt / self.width, (rtt % self.width) as f64 / self.width as f64);
+        let shift = rtt / self.width;
+        let fraction = (rtt % self.width) as f64 / self.width as f64;
         let end = self
             .index
             .checked_sub(shift)
@@ -119,7 +120,8 @@ mod tests {
 
     /// Bins of 35 ms, each closed by an ACK with an RTT of 122.5 ms; twice as much is sent as delivered.
     fn after(count: usize) -> (Bins, Flow) {
-        let (mut bins, mut flow) = (Bins::new(10, 3.5, 15), Flow::default());
+        let mut bins = Bins::new(10, 3.5, 15);
+        let mut flow = Flow::default();
         bins.advance(&flow, &Ack { rtt: Some(ms(100.0)), ..Ack::default() });
         flow.now += ms(1.0);
         for segments in [1, 1, 2, 2, 3, 4, 5, 6, 8].into_iter().chain([10; 99]).take(count) {
@@ -137,7 +139,8 @@ mod tests {
         for (count, recent, past) in
             [(14, 76, 46.5), (15, 83, 55.5), (16, 89, 64.0), (17, 94, 72.0), (18, 98, 79.5)]
         {
-            let (bins, expected) = (after(count).0, Some(1.0 - recent as f64 / (2.0 * past)));
+            let bins = after(count).0;
+            let expected = Some(1.0 - recent as f64 / (2.0 * past));
             assert_eq!(bins.delivered_in(10), recent);
             assert_eq!(bins.shortfall(|totals| totals.sent), expected);
             assert_eq!(bins.shortfall(|totals| 2 * totals.delivered), expected);

@@ -59,7 +59,8 @@ impl HyStartPaper {
 
 impl SlowStart for HyStartPaper {
     fn on_ack(&mut self, cx: &Context<'_>, ack: &Ack, plan: &mut Plan) -> Step {
-        let (flow, round) = (cx.flow, cx.round);
+        let flow = cx.flow;
+        let round = cx.round;
         if round.opened {
             self.previous = self.current.take();
         }

@@ -52,7 +52,8 @@ struct Conservative {
 
 impl SlowStart for HyStartPlus {
     fn on_ack(&mut self, cx: &Context<'_>, ack: &Ack, plan: &mut Plan) -> Step {
-        let (params, round) = (&self.params, cx.round);
+        let params = &self.params;
+        let round = cx.round;
         match self.css {
             Some(css) if round.number >= css.first_round + params.css_rounds => {
                 return Step::Exit("delay");
@@ -143,7 +144,8 @@ mod tests {
             for rtt in [100.0, 100.0, 100.0, 100.0, 120.0, 120.0, 120.0, 120.0] {
                 let round_end = sender.flow.next_offset;
                 while sender.flow.acknowledged < round_end {
-                    let (before, css) = (sender.plan.cwnd, sender.plan.phase == "conservative");
+                    let before = sender.plan.cwnd;
+                    let css = sender.plan.phase == "conservative";
                     let left = (round_end - sender.flow.acknowledged) / MSS;
                     sender.ack(0.0, left.min(segments) as usize, rtt);
                     let growth = left.min(segments).min(8) * MSS;

@@ -54,7 +54,8 @@ struct Recovery {
 
 impl Recovery {
     fn new(params: &Params, cx: &Context<'_>, cwnd: u64) -> Self {
-        let (growth, cwnd) = (params.growth as f64, cwnd as f64);
+        let growth = params.growth as f64;
+        let cwnd = cwnd as f64;
         let per_delivered = (growth - 1.0) / growth * (1.0 - cx.beta);
         let per_lost = cx.beta + per_delivered;
         let initial = if params.initial_floor { cx.initial_window as f64 } else { 0.0 };

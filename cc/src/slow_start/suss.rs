@@ -170,7 +170,8 @@ impl Suss {
     /// Plans an accelerated round, if the probe just timed allows one.
     fn accelerate(&mut self, cx: &Context<'_>, plan: &mut Plan) -> Option<()> {
         let min_rtt = cx.flow.min_rtt.filter(|&rtt| rtt > self.params.min_rtt)?;
-        let (m, rtt) = (min_rtt.as_secs_f64(), cx.round.min_rtt?.as_secs_f64());
+        let m = min_rtt.as_secs_f64();
+        let rtt = cx.round.min_rtt?.as_secs_f64();
         let span = self.returning.span(cx.round.start)?;
         let factor = self.params.growth_factor(self.scale() * span, m, rtt, cx.round.min_rtt_age);
         if factor == 2 || self.round > self.params.last_round {

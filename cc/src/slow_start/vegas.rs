@@ -51,8 +51,8 @@ impl Vegas {
             .previous_min_rtt
             .filter(|_| self.growing && self.samples >= self.params.samples)?;
         let window = if self.params.alternate { self.window } else { plan.cwnd };
-        let (segments, stretch) =
-            ((window / cx.flow.mss) as f64, rtt.div_duration_f64(self.base_rtt));
+        let segments = (window / cx.flow.mss) as f64;
+        let stretch = rtt.div_duration_f64(self.base_rtt);
         let queued = segments * (stretch - 1.0);
         (queued > self.params.gamma).then(|| ((segments / stretch) as u64 + 1) * cx.flow.mss)
     }

@@ -20,7 +20,8 @@ pub(super) struct Undo {
 
 impl Windowed {
     pub(super) fn on_congestion(&mut self, flow: &Flow, signal: Signal, plan: &mut Plan) {
-        let (cwnd, in_slow_start) = (plan.cwnd, matches!(self.state, State::SlowStart));
+        let cwnd = plan.cwnd;
+        let in_slow_start = matches!(self.state, State::SlowStart);
         let timeout = signal == Signal::Timeout;
         let mut step = Step::Stay;
         if in_slow_start {
@@ -37,7 +38,9 @@ impl Windowed {
         let last = core::mem::replace(&mut self.timed_out_at, timeout.then_some(flow.acknowledged));
         let answered = timeout && self.reduced && last.is_none_or(|at| at == flow.acknowledged);
         if !answered {
-            let (threshold, epoch, exit) = (self.threshold, self.epoch, plan.exit);
+            let threshold = self.threshold;
+            let epoch = self.epoch;
+            let exit = plan.exit;
             self.undo = Some(Undo { cwnd, threshold, epoch, exit, in_slow_start, start: None });
             let reduced = self.avoidance.reduce(if delegated { cwnd } else { plan.cwnd });
             self.set_threshold(flow, reduced, plan);

@@ -18,7 +18,8 @@ fn a_flight_with_many_losses_is_cut_once_by_the_chosen_avoidance() {
     for (cc, beta) in [("cubic", 0.7), ("reno", 0.5)] {
         let points = scenario.run(&start("classic").cc(cc));
         let (recovery, after) = first_recovery(&points);
-        let (exit, threshold) = (after.plan.exit.unwrap(), recovery[0].plan.ssthresh);
+        let exit = after.plan.exit.unwrap();
+        let threshold = recovery[0].plan.ssthresh;
         assert_eq!(exit.reason, "loss");
         assert!((threshold as f64 - beta * exit.cwnd as f64).abs() <= 1.0, "{cc}: {threshold}");
         assert!(after.lost_packets > 100 && after.ms - recovery[0].ms > 50, "{cc}: {after:?}");

@@ -184,8 +184,11 @@ impl Scenario {
         let rate = Rate::from_bits_per_second(self.mbit * 1_000_000);
         let delay = Duration::from_millis(self.rtt_ms) / 2;
         let body: Vec<u8> = (0..self.size / 4).flat_map(u32::to_be_bytes).collect();
-        let (mut written, mut received, mut points) = (0, Vec::new(), Vec::new());
-        let (mut now, mut link_free_at) = (origin, origin);
+        let mut written = 0;
+        let mut received = Vec::new();
+        let mut points = Vec::new();
+        let mut now = origin;
+        let mut link_free_at = origin;
 
         while received.len() < body.len() {
             let ms = (now - origin).as_millis() as u64;
@@ -198,8 +201,8 @@ impl Scenario {
             server.receive(now);
             written += server.write(&body[written..body.len().min((self.written_by)(ms) as usize)]);
             while let Some(mut datagram) = server.transmit(now, delay) {
-                let (size, queue) =
-                    (datagram.bytes.len() as u64, rate.bytes_in(link_free_at - now));
+                let size = datagram.bytes.len() as u64;
+                let queue = rate.bytes_in(link_free_at - now);
                 if queue <= self.buffer && !self.outage.contains(&ms) {
                     link_free_at = link_free_at.max(now) + rate.time_for(size);
                     datagram.due += link_free_at - now;

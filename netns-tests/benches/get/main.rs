@@ -79,7 +79,8 @@ fn race(case: &Case, authority: &Authority, tls: &str) {
         runs.iter_mut().for_each(|runs| runs.sort_by(|a, b| a.0.total_cmp(&b.0)));
         let middle = |runs: &[(f64, u64)]| *runs.get(runs.len() / 2).expect("a valid run");
         for ((name, _), own) in CLIENTS.iter().zip(&runs) {
-            let ((time, drops), count) = (middle(own), own.len());
+            let (time, drops) = middle(own);
+            let count = own.len();
             println!(
                 "    {start:<8} {name:<12} {time:.3} s, {:.2} of curl's  ({:.3} to {:.3} in {count} \
                  runs; {drops} dropped)",

@@ -123,7 +123,8 @@ impl Reactor {
     ) -> io::Result<()> {
         self.app_due = true;
         loop {
-            let (began, packets) = (now(), packets_moved(endpoint));
+            let began = now();
+            let packets = packets_moved(endpoint);
             let stopping = self.remote.take_stop();
             self.app_due |= stopping | self.remote.take_wake();
             self.receive(began, device, endpoint, app)?;
@@ -193,7 +194,8 @@ impl Reactor {
         endpoint: &mut Endpoint,
         app: &mut impl App,
     ) -> io::Result<Progress> {
-        let (mut time, sent_before) = (now(), endpoint.counters().packets_sent);
+        let mut time = now();
+        let sent_before = endpoint.counters().packets_sent;
         let end = time + TRANSMIT_SLICE;
         let progress = loop {
             self.app_due |= app.deadline().is_some_and(|due| due <= time);

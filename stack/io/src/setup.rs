@@ -100,7 +100,8 @@ impl Setup {
     }
 
     fn loops(&self) -> io::Result<usize> {
-        let (cpus, loops) = (self.cpus.len(), self.queues.unwrap_or(self.cpus.len().max(1)));
+        let cpus = self.cpus.len();
+        let loops = self.queues.unwrap_or(self.cpus.len().max(1));
         ensure!((1..=MAX_QUEUES).contains(&loops), "--queues must be from 1 to {MAX_QUEUES}");
         ensure!(
             cpus == 0 || cpus == loops,

@@ -80,7 +80,8 @@ impl Stack {
             let mut config = Config::new(secret);
             config.mtu = mtu;
             let mut endpoint = Endpoint::new(config);
-            let (steering, lent) = (steering.clone(), lent.clone());
+            let steering = steering.clone();
+            let lent = lent.clone();
             endpoint.restrict_connections(move |local, peer| {
                 lent.iter().all(|(ip, ports)| *ip != local.ip() || ports.contains(&local.port()))
                     && steering.owner(local, peer) == index
@@ -200,7 +201,8 @@ impl Shard {
         while self.endpoint.transmit(now(), &mut self.device) == Progress::Sent {}
         // A device that is gone has nobody to tell.
         let _ = self.device.flush();
-        let (queue, device) = (self.index, self.device.counters());
+        let queue = self.index;
+        let device = self.device.counters();
         let (passed_on, lost) = self.reactor.post.as_ref().map_or((0, 0), Mailboxes::totals);
         debug!(queue, passed_on, "stopped with {:?} and {device:?}", self.endpoint.counters());
         if device.dropped > 0 {

@@ -74,7 +74,8 @@ impl Interface {
     /// The one called `name`.
     pub fn named(name: &str) -> io::Result<Self> {
         let mut netlink = Netlink::open()?;
-        let (index, addresses) = (netlink.index(name)?, netlink.host_addresses()?);
+        let index = netlink.index(name)?;
+        let addresses = netlink.host_addresses()?;
         Self::read(&mut netlink, index, &addresses)
     }
 

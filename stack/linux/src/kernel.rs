@@ -128,14 +128,16 @@ pub fn set_realtime_priority(priority: u8) -> io::Result<()> {
 /// Any bytes must make a valid `T`.
 #[allow(unsafe_code)]
 unsafe fn get_tcp_option<T>(stream: &TcpStream, name: i32, value: &mut T) -> io::Result<()> {
-    let (value, mut length) = (std::ptr::from_mut(value).cast(), size_of::<T>() as libc::socklen_t);
+    let value = std::ptr::from_mut(value).cast();
+    let mut length = size_of::<T>() as libc::socklen_t;
     // SAFETY: the kernel writes at most `length` bytes to `value`, which has that many.
     check(unsafe { libc::getsockopt(stream.as_raw_fd(), libc::SOL_TCP, name, value, &mut length) })
 }
 
 #[allow(unsafe_code)]
 fn set_option(stream: &TcpStream, level: i32, name: i32, value: &[u8]) -> io::Result<()> {
-    let (value, length) = (value.as_ptr().cast(), value.len() as libc::socklen_t);
+    let length = value.len() as libc::socklen_t;
+    let value = value.as_ptr().cast();
     // SAFETY: the kernel reads at most `length` bytes from `value`, which has that many.
     check(unsafe { libc::setsockopt(stream.as_raw_fd(), level, name, value, length) })
 }

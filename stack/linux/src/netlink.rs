@@ -145,7 +145,8 @@ impl Netlink {
         peer: &str,
         peer_netns: BorrowedFd<'_>,
     ) -> io::Result<()> {
-        let (mut near, mut far) = (end.clone(), end.clone());
+        let mut near = end.clone();
+        let mut far = end.clone();
         far.attributes.extend([
             LinkAttribute::IfName(peer.to_owned()),
             LinkAttribute::NetNsFd(peer_netns.as_raw_fd()),

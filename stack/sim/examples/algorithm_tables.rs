@@ -44,7 +44,8 @@ fn exit_points() -> Result {
 }
 
 fn exit_point(label: &str, builder: Builder) -> Result {
-    let (path, download) = (reference_path(), Download::new(5_000_000, builder.build()?).wide());
+    let path = reference_path();
+    let download = Download::new(5_000_000, builder.build()?).wide();
     let bdp = path.bdp().unwrap_or_default() as f64 / PACKET;
     let lost = download.clone().across(&Path::mbit_ms(50, 50), 1)?.down.overflowed;
 
@@ -72,7 +73,8 @@ fn suss_savings() -> Result {
             let download = Download::new(kilobytes * 1000, start(name).build()?).wide();
             Ok(millis(download.across(&reference_path(), 1)?.time))
         };
-        let (hystart, suss) = (time("hystart")?, time("suss")?);
+        let hystart = time("hystart")?;
+        let suss = time("suss")?;
         println!("| {kilobytes} | {hystart:.1} | {suss:.1} | {:.1} |", hystart - suss);
     }
     Ok(())

@@ -134,7 +134,8 @@ impl World<Source, Sink> {
             let port = port_of(fetches.len());
             let v6 = |host| IpAddr::V6(Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, host));
             let (server, client) = if download.ipv6 { (v6(1), v6(2)) } else { (SERVER, CLIENT) };
-            let (server, client) = (SocketAddr::new(server, port), SocketAddr::new(client, 0));
+            let server = SocketAddr::new(server, port);
+            let client = SocketAddr::new(client, 0);
             world.server.endpoint.listen(server, download.server).expect("each port is used once");
             if let Some(rtt) = download.rtt {
                 world.set_rtt(port, rtt);

@@ -143,7 +143,8 @@ impl Path {
     /// The running links, down and then up. Their clocks start at zero.
     pub fn links(&self, seed: u64) -> (Link, Link) {
         let mut seeds = fastrand::Rng::with_seed(seed);
-        let (down, up) = (seeds.u64(..), seeds.u64(..));
+        let down = seeds.u64(..);
+        let up = seeds.u64(..);
         // One place for all the recordings, which may have been made together.
         let start =
             self.trace_start.unwrap_or_else(|| self.longest_recording().mul_f64(seeds.f64()));

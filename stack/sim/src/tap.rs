@@ -49,7 +49,8 @@ impl Segment {
     /// Reads a packet that one of our hosts sent, if it is TCP.
     pub fn parse(at: Time, direction: Direction, packet: &[u8]) -> Option<Self> {
         let tcp = tcp_of(packet)?;
-        let (mut options, mut sack) = (tcp.options(), Vec::new());
+        let mut options = tcp.options();
+        let mut sack = Vec::new();
         while let Ok((rest, option)) = TcpOption::parse(options) {
             if let TcpOption::SackRange(blocks) = option {
                 sack.extend(blocks.into_iter().flatten());

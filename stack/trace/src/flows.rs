@@ -59,7 +59,8 @@ impl Tracer {
         let mut label = label.replace(unsafe_in_a_name, "_");
         label.truncate(MAX_LABEL);
         let label: Arc<str> = label.into();
-        let (producer, flows) = (self.spool.producer().clone(), self.flows.clone());
+        let producer = self.spool.producer().clone();
+        let flows = self.flows.clone();
         Arc::new(move |open: &Open| -> Box<dyn Controller> {
             Box::new(Traced {
                 controller: factory.controller(open),
@@ -230,14 +231,17 @@ mod tests {
         let address = "192.0.2.1:80".parse().unwrap();
         let mut controller =
             tracer.wrap(label, factory).controller(&Open::new(address, address, 0));
-        let (mut first, mut again) = (Sent::default(), Sent::default());
-        let (mut sack, mut loss) = (Ack::default(), Loss::default());
+        let mut first = Sent::default();
+        let mut again = Sent::default();
+        let mut sack = Ack::default();
+        let mut loss = Loss::default();
         first.range = 0..300;
         again.range = 0..100;
         again.retransmit = true;
         sack.blocks[0] = 100..300;
         loss.range = 0..100;
-        let (mut flow, mut plan) = (Flow::default(), Plan::new(100));
+        let mut flow = Flow::default();
+        let mut plan = Plan::new(100);
         flow.mss = 100;
         for (acknowledged, event) in [
             (0, Event::Established),

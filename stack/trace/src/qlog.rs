@@ -180,7 +180,8 @@ mod tests {
 
     #[test]
     fn an_exit_that_follows_an_undone_one_is_recorded() {
-        let (mut qlog, mut out) = (Qlog::default(), String::new());
+        let mut qlog = Qlog::default();
+        let mut out = String::new();
         for reason in [Some("loss"), Some("loss"), None, Some("ack-train")] {
             let mut plan = Plan::new(100);
             plan.exit = reason.map(|reason| Exit::new(Time::ZERO, plan.cwnd, reason));

@@ -222,7 +222,8 @@ mod tests {
         let (reader, writer) = io::pipe().unwrap();
         let file = LogFile { file: std::os::fd::OwnedFd::from(writer).into(), path: None };
         let log = AccessLog::start(file, LogFormat::Text).unwrap();
-        let (producer, report) = (log.producer(), report(&"x".repeat(1 << 20)));
+        let producer = log.producer();
+        let report = report(&"x".repeat(1 << 20));
         (0..50).for_each(|_| producer.offer(&"suss".into(), &report));
         assert!((18..50).contains(&producer.lost()), "{}", producer.lost());
         drop(reader);

@@ -51,7 +51,8 @@ fn a_scenario_with_every_key_is_read() {
 fn stored_results_give_the_figures_that_they_gave_then() {
     let report = stock_report(&sample(""));
     for file in ["summary.csv", "flows.csv", "series.csv"] {
-        let (old, new) = (rows(sample(file)), rows(report.path().join(file)));
+        let old = rows(sample(file));
+        let new = rows(report.path().join(file));
         assert!(!old.is_empty() && old.len() == new.len(), "{file}");
         for (old, new) in old.iter().zip(&new) {
             old.iter().for_each(|(column, value)| assert_eq!(&new[column], value, "{column}"));

@@ -31,7 +31,8 @@ impl Bbr {
     pub(super) fn on_lost(&mut self, flow: &Flow, loss: &Loss, plan: &Plan) {
         self.begin_recovery(plan);
         self.model.note_loss(flow);
-        let (sent, size) = (loss.at_send, (loss.range.end - loss.range.start) as f64);
+        let sent = loss.at_send;
+        let size = (loss.range.end - loss.range.start) as f64;
         let lost = flow.lost.saturating_sub(sent.lost);
         if !self.cycle.check_loss || !self.loss_is_high(lost, sent.in_flight) {
             return;
@@ -39,7 +40,8 @@ impl Bbr {
         if !sent.app_limited {
             // The flight at which losses crossed the threshold, part of the way through this run.
             let threshold = self.params.loss_threshold;
-            let (flight_before, lost_before) = (sent.in_flight as f64 - size, lost as f64 - size);
+            let flight_before = sent.in_flight as f64 - size;
+            let lost_before = lost as f64 - size;
             let prefix = (threshold * flight_before - lost_before) / (1.0 - threshold);
             let floor = scale(self.target_inflight(flow, plan), self.params.beta);
             self.model.bounds.inflight_longterm = floor.max((flight_before + prefix) as u64);

@@ -107,7 +107,8 @@ fn af_xdp_carries_them_too_on_the_ports_that_it_took_from_the_kernel() {
 #[test]
 fn a_reader_who_stops_holds_the_peer_back_and_can_go_on() {
     let testbed = require!(Testbed::new());
-    let ((stream, mut peer), sent) = (testbed.pair(), random_bytes(1, 32 << 20));
+    let (stream, mut peer) = testbed.pair();
+    let sent = random_bytes(1, 32 << 20);
     peer.set_write_timeout(Some(Duration::from_millis(200))).unwrap();
     let mut written = 0;
     while let Ok(length @ 1..) = peer.write(&sent[written..]) {
@@ -150,7 +151,9 @@ fn the_engine_sends_from_the_callers_own_bytes_and_lets_go_once_they_are_acknowl
     }
 
     let testbed = require!(Testbed::new());
-    let ((stream, peer), sent, drops) = (testbed.pair(), random_bytes(1, 16 << 20), Arc::default());
+    let (stream, peer) = testbed.pair();
+    let sent = random_bytes(1, 16 << 20);
+    let drops = Arc::default();
     stream.write_bytes(Bytes::from_owner(DropCounter(sent.clone(), Arc::clone(&drops)))).unwrap();
     eventually(|| stream.stats().unwrap().bytes_acknowledged > 0);
     assert_eq!(drops.load(Relaxed), 0);

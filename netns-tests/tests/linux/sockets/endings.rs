@@ -120,7 +120,8 @@ fn the_device_outlives_the_stack_until_the_last_stream_has_delivered() {
     let testbed = require!(Testbed::with(&setup));
     let sent = random_bytes(3, 1 << 20);
     narrow(&testbed.peers);
-    let ((stream, peer), netlink) = (testbed.pair(), testbed.peers.netlink().unwrap());
+    let (stream, peer) = testbed.pair();
+    let netlink = testbed.peers.netlink().unwrap();
     drop(testbed.stack);
     thread::sleep(SHORT_WAIT);
     stream.write_bytes(sent.clone().into()).unwrap();
@@ -133,7 +134,8 @@ fn the_device_outlives_the_stack_until_the_last_stream_has_delivered() {
 #[test]
 fn a_closed_stack_can_be_opened_again_at_once() {
     let testbed = require!(Testbed::new());
-    let ((stream, _peer), addresses) = (testbed.pair(), testbed.stack.addresses().to_vec());
+    let (stream, _peer) = testbed.pair();
+    let addresses = testbed.stack.addresses().to_vec();
     assert_eq!(testbed.stack.clone().close(SHORT_WAIT).unwrap_err().kind(), ErrorKind::TimedOut);
     drop(stream);
     testbed.stack.close(TIMEOUT).unwrap();
@@ -160,7 +162,8 @@ fn a_stack_whose_device_is_deleted_or_whose_loop_panics_fails_everyone_who_waits
     for panics in [false, true] {
         let testbed = require!(Testbed::new());
         let listener = TcpListener::bind(&testbed.stack, "0.0.0.0:0").unwrap();
-        let ((stream, _peer), (trigger, _its_peer)) = (testbed.pair(), testbed.pair());
+        let (stream, _peer) = testbed.pair();
+        let (trigger, _its_peer) = testbed.pair();
         thread::scope(|scope| {
             let waiters = [
                 scope.spawn(|| listener.accept().map(drop)),

@@ -99,9 +99,10 @@ impl App for Upload {
 /// A loop that has yet to send its SYN.
 fn bed() -> (Reactor, Sink, Endpoint, Upload) {
     let options = Options::new(Arc::new(Algorithm::default()));
-    let (near, far) = ("10.0.0.1:1".parse().unwrap(), "10.0.0.2:2".parse().unwrap());
-    let (mut endpoint, mut peer) =
-        (Endpoint::new(Config::new([1; 16])), Endpoint::new(Config::new([2; 16])));
+    let near = "10.0.0.1:1".parse().unwrap();
+    let far = "10.0.0.2:2".parse().unwrap();
+    let mut endpoint = Endpoint::new(Config::new([1; 16]));
+    let mut peer = Endpoint::new(Config::new([2; 16]));
     peer.listen(far, options.clone()).unwrap();
     let id = endpoint.connect(now(), near, far, options).unwrap();
     let sink = Sink {

@@ -172,7 +172,8 @@ mod tests {
     #[test]
     fn a_loop_that_falls_behind_costs_bounded_memory() {
         let [mut first, _second] = posts();
-        let (packet, room) = (segment(1), CAPACITY as u64 / 1024);
+        let packet = segment(1);
+        let room = CAPACITY as u64 / 1024;
         for _ in 0..room + 5 {
             first.pass_on(&packet, Arrival::at(Time::ZERO));
         }

@@ -50,7 +50,8 @@ impl Steering {
     }
 
     fn hash(&self, source: SocketAddr, destination: SocketAddr) -> u32 {
-        let (mut terms, mut hash) = (self.terms.iter(), 0);
+        let mut terms = self.terms.iter();
+        let mut hash = 0;
         let mut add = |bytes: &[u8]| {
             for (&byte, terms) in bytes.iter().zip(&mut terms) {
                 hash ^= terms[usize::from(byte)];
@@ -92,7 +93,8 @@ mod tests {
 
     #[test]
     fn the_connections_of_one_client_spread_evenly() {
-        let (steering, mut counts) = (Steering::even(&KEY, 3), [0; 3]);
+        let steering = Steering::even(&KEY, 3);
+        let mut counts = [0; 3];
         for port in 40_000..43_000 {
             counts[steering.owner(([192, 0, 2, 1], 80).into(), ([192, 0, 2, 2], port).into())] += 1;
         }
@@ -101,10 +103,12 @@ mod tests {
 
     #[test]
     fn every_loop_owns_some_of_a_small_block_of_ports_under_many_keys() {
-        let (peer, mut random) = (([192, 0, 2, 2], 5201).into(), fastrand::Rng::with_seed(1));
+        let peer = ([192, 0, 2, 2], 5201).into();
+        let mut random = fastrand::Rng::with_seed(1);
         for loops in [2, 4].repeat(500) {
             let key = std::array::from_fn(|_| random.u8(..));
-            let (steering, mut owns) = (Steering::even(&key, loops), vec![false; loops]);
+            let steering = Steering::even(&key, loops);
+            let mut owns = vec![false; loops];
             for port in (61_000..).take(32 * (loops + 1)) {
                 owns[steering.owner(([192, 0, 2, 1], port).into(), peer)] = true;
             }

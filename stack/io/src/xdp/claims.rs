@@ -93,7 +93,8 @@ fn addresses(
         ensure!(!listen.is_empty(), "{name} has no address to share; give --listen ADDR:PORT");
     }
     for address in &setup.listen {
-        let (ip, before) = (address.ip(), listen.len());
+        let ip = address.ip();
+        let before = listen.len();
         ensure!(
             !ip.is_loopback() && !ip.is_multicast() && ip != IpAddr::from([255; 4]),
             "{ip} cannot be reached through {name}; give --listen an address on its network"

@@ -140,7 +140,8 @@ impl<'a> Interface<'a> {
 
     /// The receive queues to read. They go to the loops in turn, and each loop sends on its first.
     fn queues(&self, loops: usize) -> io::Result<Vec<u32>> {
-        let (name, Channels { receive, transmit }) = (self.name, self.channels);
+        let name = self.name;
+        let Channels { receive, transmit } = self.channels;
         let mut queues = self.settings.receive_queues.clone();
         if queues.is_empty() {
             queues.extend(0..receive);
@@ -172,7 +173,8 @@ impl<'a> Interface<'a> {
 
     /// Our MTU, and the UMEM of each of `sockets`.
     fn sizes(&self, setup: &Setup, sockets: usize, loops: usize) -> io::Result<(u16, Vec<Layout>)> {
-        let (name, frames) = (self.name, self.settings.frames);
+        let name = self.name;
+        let frames = self.settings.frames;
         ensure!(
             frames.is_power_of_two() && FRAMES.contains(&frames),
             "--xdp-frames must be a power of two from {} to {}",
@@ -197,7 +199,8 @@ impl<'a> Interface<'a> {
 
     /// Returns the link, and whether the program runs in the driver.
     fn attach(&self, program: &OwnedFd) -> io::Result<(OwnedFd, bool)> {
-        let (name, mode) = (self.name, self.settings.mode);
+        let name = self.name;
+        let mode = self.settings.mode;
         if mode != Some(XdpMode::Generic) {
             match bpf::attach(program.as_fd(), self.index, true) {
                 Ok(link) => return Ok((link, true)),
@@ -217,7 +220,8 @@ impl<'a> Interface<'a> {
 
     /// `memory` is what all the sockets lock together.
     fn bind(&self, queue: u32, layout: Layout, native: bool, memory: u64) -> io::Result<Socket> {
-        let (name, mode) = (self.name, self.settings.mode);
+        let name = self.name;
+        let mode = self.settings.mode;
         let mut zero_copy = native && mode != Some(XdpMode::Copy);
         let start = Instant::now();
         loop {
@@ -252,14 +256,17 @@ impl<'a> Interface<'a> {
 
     fn describe(&self, native: bool, sockets: &[Vec<Socket>]) -> String {
         let all = sockets.iter().flatten();
-        let (count, zero_copy) = (all.clone().count(), all.filter(|s| s.is_zero_copy()).count());
+        let count = all.clone().count();
+        let zero_copy = all.filter(|s| s.is_zero_copy()).count();
         let mode = match zero_copy {
             0 if native => "native, copy mode".to_owned(),
             0 => "generic, copy mode".to_owned(),
             _ if zero_copy == count => "native, zero-copy".to_owned(),
             _ => format!("native, zero-copy on {zero_copy} queues and copy mode on the rest"),
         };
-        let (name, receive, loops) = (self.name, self.channels.receive, sockets.len());
+        let name = self.name;
+        let receive = self.channels.receive;
+        let loops = sockets.len();
         format!("{name} (AF_XDP, {mode}; queues: {count} of {receive}; loops: {loops})")
     }
 }
@@ -274,8 +281,8 @@ fn nic_steering(name: &str, queues: &[u32], loops: usize) -> Option<Steering> {
 }
 
 fn short_of_locked_memory(needed: u64) -> io::Error {
-    let (needed, limit) =
-        (needed >> 10, getrlimit(Resource::Memlock).current.unwrap_or(u64::MAX) >> 10);
+    let needed = needed >> 10;
+    let limit = getrlimit(Resource::Memlock).current.unwrap_or(u64::MAX) >> 10;
     let message = format!(
         "AF_XDP needs {needed} KiB of locked memory, and this user's limit is {limit} KiB; raise \
          `ulimit -l`, grant CAP_IPC_LOCK or lower --xdp-frames"

@@ -50,7 +50,8 @@ impl Queue {
         addresser: Addresser,
         attachment: Arc<Attachment>,
     ) -> io::Result<Self> {
-        let (epoll, timer) = (epoll::create(CreateFlags::CLOEXEC)?, Timer::new()?);
+        let epoll = epoll::create(CreateFlags::CLOEXEC)?;
+        let timer = Timer::new()?;
         for source in sockets.iter().map(AsFd::as_fd).chain([timer.as_fd(), addresser.alarm()]) {
             epoll::add(&epoll, source, EventData::new_u64(0), EventFlags::IN)?;
         }

@@ -77,7 +77,8 @@ impl Socket {
         zero_copy: bool,
     ) -> io::Result<Self> {
         let ring = |slots: u32| QueueSize::new(slots.max(1)).map_err(io::Error::other);
-        let (receiving, sending) = (ring(layout.receiving)?, ring(layout.sending)?);
+        let receiving = ring(layout.receiving)?;
+        let sending = ring(layout.sending)?;
         let config = UmemConfig::builder()
             .frame_size(FrameSize::new(layout.frame_size).map_err(io::Error::other)?)
             .fill_queue_size(receiving)
@@ -111,7 +112,8 @@ impl Socket {
         }
 
         let arrived = free.split_off(layout.sending as usize);
-        let (read, written) = (arrived.len(), Vec::new());
+        let read = arrived.len();
+        let written = Vec::new();
         let mut socket = Self {
             umem,
             fill,
@@ -240,7 +242,8 @@ impl Socket {
 
     fn reclaim(&mut self) {
         loop {
-            let (start, done) = (self.free.len(), self.completions.nb_avail(self.layout.sending));
+            let start = self.free.len();
+            let done = self.completions.nb_avail(self.layout.sending);
             if done == 0 {
                 return;
             }

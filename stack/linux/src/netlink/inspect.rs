@@ -198,7 +198,8 @@ impl Netlink {
             self.request(Message::GetNeighbour(NeighbourMessage::default()), NLM_F_DUMP)?;
         let fixed = |reply| {
             let Message::NewNeighbour(entry) = reply else { return None };
-            let (mut ip, mut mac) = (None, None);
+            let mut ip = None;
+            let mut mac = None;
             for attribute in entry.attributes {
                 match attribute {
                     NeighbourAttribute::Destination(NeighbourAddress::Inet(v4)) => {
@@ -225,7 +226,9 @@ fn ranked_way(route: &RouteMessage, index: u32) -> Option<((bool, u32), RouteEnt
     if !is_ip || header.kind != RouteType::Unicast {
         return None;
     }
-    let (mut network, mut metric, mut hop) = (unspecified(header.address_family), 0, None);
+    let mut network = unspecified(header.address_family);
+    let mut metric = 0;
+    let mut hop = None;
     for attribute in &route.attributes {
         match attribute {
             RouteAttribute::Destination(address) => network = ip(address)?,

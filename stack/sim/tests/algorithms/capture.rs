@@ -56,8 +56,11 @@ impl Capture {
         let first = segments.clone().find(|segment| is_data(segment)).unwrap();
         let (origin, base): (Time, u32) = (first.at, first.seq);
 
-        let (mut rounds, mut outstanding) = (vec![Vec::new()], Vec::new());
-        let (mut next, mut acknowledged, mut round_start) = (0, 0, 0);
+        let mut rounds = vec![Vec::new()];
+        let mut outstanding = Vec::new();
+        let mut next = 0;
+        let mut acknowledged = 0;
+        let mut round_start = 0;
         for segment in &mut segments {
             if is_data(segment) && segment.seq.wrapping_sub(base) >= next {
                 next = segment.seq.wrapping_sub(base) + segment.len as u32;

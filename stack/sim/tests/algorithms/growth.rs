@@ -56,7 +56,8 @@ pub(crate) fn writing(
         (Time::ZERO + ms(at), total)
     });
     let writer = Writer { schedule: schedule.collect(), stream: None, allowed: 0, written: 0 };
-    let (server, client) = (SocketAddr::new(SERVER, 80), SocketAddr::new(CLIENT, 0));
+    let server = SocketAddr::new(SERVER, 80);
+    let client = SocketAddr::new(CLIENT, 0);
     let sink = Sink::new(vec![Fetch::new(client, server, download(algorithm, 0).client, total)]);
     let mut world = World::new(path, 1, writer, sink);
     world

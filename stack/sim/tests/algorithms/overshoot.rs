@@ -49,7 +49,8 @@ fn an_overshoot_costs_one_cut_a_round_and_no_timeout() {
             cuts.resize(world.sender(0).map_or(0, |stats| stats.recoveries as usize), ms(5 * step));
         }
         let stats = world.sender(0).unwrap();
-        let (exit, lost) = (stats.exit.map(|exit| exit.cwnd / MSS), stats.bytes_retransmitted);
+        let exit = stats.exit.map(|exit| exit.cwnd / MSS);
+        let lost = stats.bytes_retransmitted;
         println!(
             "{name}, {buffer} BDP: left at {exit:?} segments, {lost} bytes lost, cuts at {cuts:?}"
         );

@@ -110,7 +110,8 @@ fn rapid_lands_on_beta_times_the_path_and_its_buffer() {
     };
     // The path and its buffer hold 417 segments.
     for (cc, expected) in [("cubic", 292), ("reno", 208)] {
-        let (rapid, classic) = (landing(start("rapid").cc(cc)), landing(start("classic").cc(cc)));
+        let rapid = landing(start("rapid").cc(cc));
+        let classic = landing(start("classic").cc(cc));
         assert!(
             rapid.abs_diff(expected) < 15 && classic > expected * 3 / 2,
             "{cc}: {rapid}, {classic}"

@@ -24,7 +24,8 @@ fn an_accelerated_round_is_clocking_guard_pacing_guard() {
     let rounds = Capture::of(&start("suss"), &reference_path(), 1_000_000).rounds;
     let micros = |from: Duration, to: Duration| (to - from).as_micros() as u64;
     for (round, probe, guard, gap) in [(1, 20, 11_300, 1250), (2, 40, 3850, 312)] {
-        let (sent, next) = (&rounds[round], rounds[round + 1][0]);
+        let sent = &rounds[round];
+        let next = rounds[round + 1][0];
         assert!(micros(sent[0], sent[probe - 1]) <= 120 * probe as u64, "two segments an ACK");
         assert!(micros(sent[probe - 1], sent[probe]).abs_diff(guard) < 100);
         // The pacer may send its first two segments together.

@@ -31,7 +31,8 @@ fn impair(link: &mut Settings, rng: &mut Rng) {
     link.loss_burst = rng.bool().then_some(2.0);
     link.duplicate = chance(rng, 0.05);
     link.damage = chance(rng, 0.03);
-    let (min, max) = (Duration::ZERO, span(rng, 300));
+    let min = Duration::ZERO;
+    let max = span(rng, 300);
     link.reorder = Some(Reorder::new(chance(rng, 0.2), min, max));
     link.jitter = span(rng, 20);
     link.slot = span(rng, 5);
@@ -61,8 +62,8 @@ fn algorithm(rng: &mut Rng) -> Algorithm {
     let named =
         |role| catalogue().iter().filter(move |entry| entry.role() == role).map(|entry| entry.name);
     let mut pick = |role| rng.choice(named(role).collect::<Vec<_>>()).unwrap();
-    let (start, cc) =
-        (pick(Role::SlowStart), ["cubic", "steady", "reno", "bbr", "bbr1"][rng.usize(..5)]);
+    let start = pick(Role::SlowStart);
+    let cc = ["cubic", "steady", "reno", "bbr", "bbr1"][rng.usize(..5)];
     let has_own_start = !matches!(cc, "cubic" | "reno");
     let builder = Algorithm::builder().cc(cc).resume(rng.bool() && !has_own_start);
     if has_own_start { builder } else { builder.slow_start(start) }.build().unwrap()

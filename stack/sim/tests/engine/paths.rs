@@ -33,7 +33,8 @@ fn an_overshoot_of_thousands_is_repaired_exactly_with_no_timeout() {
     for buffer in [0.25, 1.0, 4.0] {
         let path = Path::mbit_ms(200, 100).with_buffer_bdp(buffer);
         let finished = download(50 * MB, "classic").wide().across(&path, 1).unwrap();
-        let (sender, dropped) = (&finished.sender, finished.down.overflowed);
+        let sender = &finished.sender;
+        let dropped = finished.down.overflowed;
         assert!(dropped > 100 && sender.timeouts == 0, "{buffer} BDP: {finished:?}");
         assert!(sender.segments_retransmitted <= dropped + 2, "{buffer} BDP: {finished:?}");
     }
@@ -47,8 +48,8 @@ fn a_timeout_behind_a_deep_queue_repeats_only_what_was_dropped() {
     let mut timeouts = 0;
     for seed in 0..4 {
         let finished = download(50 * MB, "classic").wide().across(&path, seed).unwrap();
-        let (sender, dropped) =
-            (&finished.sender, finished.down.overflowed + finished.down.dropped_early);
+        let sender = &finished.sender;
+        let dropped = finished.down.overflowed + finished.down.dropped_early;
         assert!(sender.segments_retransmitted <= dropped + dropped / 50, "{seed}: {finished:?}");
         timeouts += sender.timeouts;
     }
@@ -159,7 +160,8 @@ fn a_stalled_host_sends_two_bursts_at_most_and_sees_no_loss() {
     world.record();
     let sender = world.finish().unwrap().remove(0).sender;
     assert_eq!((sender.segments_retransmitted, sender.timeouts), (0, 0));
-    let (late, forfeited) = (sender.total_pacing_lateness, sender.pacing_forfeited);
+    let late = sender.total_pacing_lateness;
+    let forfeited = sender.pacing_forfeited;
     assert!(late > ms(100) && forfeited < late / 4, "the cap makes most of it up: {sender:?}");
     let sent: Vec<_> =
         world.segments().iter().filter(|s| s.direction == Direction::Down && s.len > 0).collect();

@@ -122,7 +122,8 @@ mod tests {
     fn a_buffer_is_reused_once_its_last_slice_is_dropped() {
         let pool = Pool::default();
         let bytes = pool.take(3000).freeze(2000);
-        let (address, tail) = (bytes.as_ptr(), bytes.slice(1000..));
+        let address = bytes.as_ptr();
+        let tail = bytes.slice(1000..);
         assert!(address.addr().is_multiple_of(ALIGNMENT));
         drop(bytes);
         assert_eq!(pool.lent(), 4096);

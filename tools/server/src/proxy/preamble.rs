@@ -22,7 +22,8 @@ pub enum Preamble {
 impl Preamble {
     /// What goes before the bytes of `client`, who connected to `server`.
     pub(super) fn encode(self, client: SocketAddr, server: SocketAddr) -> Bytes {
-        let (from, to) = (client.ip(), server.ip());
+        let from = client.ip();
+        let to = server.ip();
         match self {
             Self::V1 => {
                 let version = if client.is_ipv4() { 4 } else { 6 };

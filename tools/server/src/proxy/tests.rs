@@ -62,11 +62,13 @@ impl Bed {
     fn new(server: SocketAddr) -> Self {
         let upstream = Arc::new(Upstream::new(&server.to_string(), None).unwrap());
         let relay = Relay::new(upstream, 1 << 30).unwrap();
-        let (relay, idle) = (Ticking(relay, Time::ZERO), Ticking(Idle, Time::ZERO));
+        let relay = Ticking(relay, Time::ZERO);
+        let idle = Ticking(Idle, Time::ZERO);
         let mut world = World::new(&Path::mbit_ms(100, 10), 1, relay, idle);
         let mut options = Options::new(Arc::new(Algorithm::default()));
         options.max_receive_window = 16 << 10;
-        let (from, to) = ((CLIENT, 0).into(), (SERVER, 80).into());
+        let from = (CLIENT, 0).into();
+        let to = (SERVER, 80).into();
         world.server.endpoint.listen(to, options.clone()).unwrap();
         let client = world.client.endpoint.connect(Time::ZERO, from, to, options).unwrap();
         world.run_for(SECOND);
@@ -88,7 +90,8 @@ impl Bed {
 
     /// Takes all that waits for the client, unless it has been reset.
     fn read(&mut self) -> Option<usize> {
-        let (mut client, mut total) = (self.world.client.endpoint.stream(self.client).ok()?, 0);
+        let mut client = self.world.client.endpoint.stream(self.client).ok()?;
+        let mut total = 0;
         while let Read::Data(bytes) = client.read().ok()? {
             total += bytes.len();
         }

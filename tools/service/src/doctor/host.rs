@@ -69,7 +69,8 @@ fn read_firewall() -> io::Result<Vec<Finding>> {
 }
 
 pub(super) fn interface(interface: &Interface) -> Vec<Finding> {
-    let (name, driver) = (&interface.name, interface.driver());
+    let name = &interface.name;
+    let driver = interface.driver();
     if !interface.up {
         let fix = format!("run `ip link set {name} up`");
         return vec![Finding::warning("interface", format!("{name} is down"), fix)];

@@ -64,7 +64,8 @@ impl Message {
 
     fn parse_discovery(frame: &EthernetFrame<&[u8]>) -> Option<Self> {
         let ip = Ipv6Packet::new_checked(frame.payload()).ok()?;
-        let (source, destination) = (ip.src_addr(), ip.dst_addr());
+        let source = ip.src_addr();
+        let destination = ip.dst_addr();
         let icmp = Icmpv6Packet::new_checked(ip.payload()).ok()?;
         let is_valid = (ip.next_header(), ip.hop_limit(), icmp.msg_code())
             == (IpProtocol::Icmpv6, HOP_LIMIT, 0);
@@ -219,7 +220,8 @@ mod tests {
                     // With a right checksum, so that the change reaches the options' parser.
                     if let Ok(mut ip) = Ipv6Packet::new_checked(&mut changed[ETHERNET_HEADER_LEN..])
                     {
-                        let (source, destination) = (ip.src_addr(), ip.dst_addr());
+                        let source = ip.src_addr();
+                        let destination = ip.dst_addr();
                         if let Ok(mut icmp) = Icmpv6Packet::new_checked(ip.payload_mut()) {
                             icmp.fill_checksum(&source, &destination);
                         }

@@ -115,7 +115,8 @@ impl Resolver {
     }
 
     pub(crate) fn addresser(&self) -> Addresser {
-        let (shared, resolver) = (self.shared.clone(), self.sender.clone());
+        let shared = self.shared.clone();
+        let resolver = self.sender.clone();
         Addresser {
             mac: self.mac,
             shared,
@@ -132,7 +133,9 @@ impl Resolver {
     }
 
     fn run(mut self) {
-        let (mut reread_at, mut next_reading, mut next_warning) = (None, Time::ZERO, Time::ZERO);
+        let mut reread_at = None;
+        let mut next_reading = Time::ZERO;
+        let mut next_warning = Time::ZERO;
         let mut buffer = [0; 2048];
         loop {
             let now = now();

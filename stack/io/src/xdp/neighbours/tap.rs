@@ -50,12 +50,14 @@ pub(super) fn open(interface: u32) -> io::Result<OwnedFd> {
 
     let mut steps = FILTER;
     let program = libc::sock_fprog { len: steps.len() as u16, filter: steps.as_mut_ptr() };
-    let (value, size) = ((&raw const program).cast(), size_of_val(&program) as _);
+    let value = (&raw const program).cast();
+    let size = size_of_val(&program) as _;
     // SAFETY: the kernel copies `program` and the steps that it counts, which outlive the call.
     check(unsafe { libc::setsockopt(fd, libc::SOL_SOCKET, libc::SO_ATTACH_FILTER, value, size) })?;
 
     let on: libc::c_int = 1;
-    let (value, size) = ((&raw const on).cast(), size_of_val(&on) as _);
+    let value = (&raw const on).cast();
+    let size = size_of_val(&on) as _;
     // SAFETY: the kernel reads one `int`, which outlives the call.
     check(unsafe {
         libc::setsockopt(fd, libc::SOL_PACKET, libc::PACKET_IGNORE_OUTGOING, value, size)
