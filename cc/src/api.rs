@@ -112,13 +112,15 @@ pub enum Limit {
     Pacer,
     /// The next departure under the user's cap on the rate is not due.
     RateCap,
+    /// The connection has its share of a queue in its own host, whose link is full.
+    HostQueue,
 }
 
 impl Limit {
     /// Whether the sender, not the path or the controller, sets the pace. Rates and ACK trains from
     /// such a period say nothing about the path.
     pub fn is_external(self) -> bool {
-        matches!(self, Self::Application | Self::PeerWindow | Self::RateCap)
+        matches!(self, Self::Application | Self::PeerWindow | Self::RateCap | Self::HostQueue)
     }
 
     /// The name used in traces and reports.
@@ -130,6 +132,7 @@ impl Limit {
             Self::Hold => "hold",
             Self::Pacer => "pacer",
             Self::RateCap => "rate-cap",
+            Self::HostQueue => "host-queue",
         }
     }
 }

@@ -91,7 +91,7 @@ impl Round {
                 self.current.record(wanted.min(cwnd), flow, cwnd);
             }
             Limit::PeerWindow => self.current.flow_controlled = true,
-            Limit::Application | Limit::RateCap => self.current.starved = true,
+            Limit::Application | Limit::RateCap | Limit::HostQueue => self.current.starved = true,
         }
 
         self.opened = ack.highest.max(flow.acknowledged) > self.first_offset;

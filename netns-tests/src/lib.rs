@@ -18,8 +18,10 @@ mod guest;
 mod nginx;
 mod packets;
 mod process;
+mod readers;
 mod scrape;
 pub mod starvation;
+pub mod uplink;
 
 use std::io::Write;
 use std::net::IpAddr;
@@ -36,6 +38,7 @@ pub use guest::{NetemKernel, host_has_netem};
 pub use nginx::{nginx, nginx_with_tls};
 pub use packets::{Packet, Recording};
 pub use process::{Process, output};
+pub use readers::Readers;
 pub use scrape::Scrape;
 
 /// Unwraps a `Result<T, String>` that says what this machine lacks, or else [`skip`]s the test.

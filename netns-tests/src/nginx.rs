@@ -14,7 +14,7 @@ pub fn nginx(netns: &Netns, folder: &Path, directives: &str) -> Result<Process, 
         .map(|kind| format!("{kind}_temp_path temporary;"))
         .concat();
     let configuration = format!(
-        "daemon off; master_process off; pid nginx.pid; events {{}}
+        "daemon off; master_process off; pid nginx.pid; events {{ worker_connections 4096; }}
          http {{ access_log off; sendfile on; tcp_nopush on; {temporary}
                  server {{ {directives} listen 80; root .; }} }}"
     );

@@ -1,5 +1,6 @@
 //! `headstart perf`: joins the iperf3 protocol, the engine and a device.
 
+mod beside_kernel;
 mod flags;
 
 use std::hash::{BuildHasher, RandomState};
@@ -29,6 +30,10 @@ const GIVE_UP_AFTER: Duration = Duration::from_secs(60);
 const KEEP_ALIVE: Duration = Duration::from_secs(10);
 
 pub(crate) fn run(args: Args) -> anyhow::Result<()> {
+    if let Some(host) = args.client.as_ref().filter(|_| args.beside_kernel) {
+        ensure!(args.parameters().time > 0, "--beside-kernel needs tests that end; give -t a time");
+        return beside_kernel::run(&args, host);
+    }
     let mut json = args.json.then(|| Json::new(SystemTime::now, system_info()));
     let prepared = options(&args).and_then(|(options, algorithm)| {
         json = json.take().map(|json| json.with_buffers(&options));

@@ -7,31 +7,31 @@ use bytes::Bytes;
 use headstart_netns_tests::engine_bench::{EngineBench, FRAME, FRAMES, Load, SEGMENT};
 use headstart_netns_tests::random_bytes;
 
-use crate::summary;
+use crate::{Settings, summary};
 
 /// Far more than the caches hold.
 const MEMORY: usize = 512 << 20;
 const SEGMENTS: usize = 1_000_000;
-/// With the most that each may cost, in bare copies and checksums.
-const LOADS: [(&str, Load, u8); 3] = [
-    ("one flow", Load { flows: 1, window: 1000, loss: 0.0 }, 3),
-    ("10,000 flows", Load { flows: 10_000, window: 10, loss: 0.0 }, 6),
-    ("100,000, 1% lost", Load { flows: 1, window: 100_000, loss: 0.01 }, 6),
+const LOADS: [(&str, Load); 3] = [
+    ("one flow", Load { flows: 1, window: 1000, loss: 0.0 }),
+    ("10,000 flows", Load { flows: 10_000, window: 10, loss: 0.0 }),
+    ("100,000, 1% lost", Load { flows: 1, window: 100_000, loss: 0.01 }),
 ];
 
-pub(crate) fn alone(runs: usize) -> Result<(), String> {
+pub(crate) fn alone(settings: &Settings) -> Result<(), String> {
+    let runs = settings.runs;
     let memory = Bytes::from(random_bytes(1, MEMORY));
-    let mut treadmills = LOADS.map(|(_, load, _)| EngineBench::new(load, memory.clone()));
-    let measure = |_| (bare(&memory), treadmills.each_mut().map(engine));
+    let mut benches = LOADS.map(|(_, load)| EngineBench::new(load, memory.clone()));
+    let measure = |_| (bare(&memory), benches.each_mut().map(engine));
     let results: Vec<_> = (0..runs).map(measure).collect();
     println!(
         "The engine alone, per segment with its ACKs, median (range) of {runs} interleaved runs"
     );
     println!("  {:<17} {} ns", "copy and checksum", summary(results.iter().map(|run| run.0)));
-    for (row, (name, _, target)) in LOADS.into_iter().enumerate() {
+    for (row, (name, _)) in LOADS.into_iter().enumerate() {
         let cost = summary(results.iter().map(|(_, costs)| costs[row]));
         let ratio = summary(results.iter().map(|(bare, costs)| costs[row] / bare));
-        println!("  {name:<17} {cost} ns, ratio {ratio}; target: at most {target}");
+        println!("  {name:<17} {cost} ns, ratio {ratio}");
     }
     Ok(())
 }

@@ -5,13 +5,14 @@ use std::net::Ipv4Addr;
 use headstart_netns_tests::{Process, program};
 use serde_json::Value;
 
-use crate::summary;
 use crate::testbed::{HEADSTART, SERVER, Side, Testbed};
+use crate::{Settings, summary};
 
-pub(crate) fn throughput(runs: usize) -> Result<(), String> {
+pub(crate) fn throughput(settings: &Settings) -> Result<(), String> {
+    let runs = settings.runs;
     program("iperf3")?;
     let testbed = Testbed::new(0)?;
-    let _servers = (our_server(&testbed, ""), stock_server(&testbed));
+    let _servers = (our_server(&testbed, &settings.binary, ""), stock_server(&testbed));
     for (name, flags) in [("Sending to", "-R"), ("Receiving from", "")] {
         let measure = |_| [HEADSTART, SERVER].map(|server| client(&testbed, server, flags) / 1e9);
         let pairs: Vec<_> = (0..runs).map(measure).collect();
@@ -20,14 +21,14 @@ pub(crate) fn throughput(runs: usize) -> Result<(), String> {
             println!("  {name:<15} {} Gb/s", summary(pairs.iter().map(|pair| pair[side])));
         }
         let ratio = summary(pairs.iter().map(|[ours, theirs]| ours / theirs));
-        println!("  {:<15} {ratio}; target: at least 0.4", "ratio");
+        println!("  {:<15} {ratio}", "ratio");
     }
     Ok(())
 }
 
-pub(crate) fn our_server(testbed: &Testbed, flags: &str) -> Process {
+pub(crate) fn our_server(testbed: &Testbed, binary: &str, flags: &str) -> Process {
     let line = format!("perf --server --listen {HEADSTART}:5201 {flags}");
-    server(testbed, env!("CARGO_BIN_EXE_headstart-netns-tests"), &line)
+    server(testbed, binary, &line)
 }
 
 pub(crate) fn stock_server(testbed: &Testbed) -> Process {

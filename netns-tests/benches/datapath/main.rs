@@ -1,14 +1,16 @@
 //! Measures the data path, beside its peers. See docs/performance.md.
 //!
-//!     cargo bench -p headstart-netns-tests --bench datapath -- [CASE]... [--runs N]
+//!     cargo bench -p headstart-netns-tests --bench datapath -- [CASE]... [--runs N] [--beside BINARY]
 
 mod ceiling;
+mod crowd;
 mod engine;
 mod iperf;
 mod pacing;
 mod requests;
 mod stock_smoltcp;
 mod testbed;
+mod uplink;
 mod xdp;
 
 use std::process::ExitCode;
@@ -17,14 +19,29 @@ use std::{env, fs, thread};
 
 use testbed::{Sample, Testbed, cpu_time, summary};
 
-type Case = fn(usize) -> Result<(), String>;
+type Case = fn(&Settings) -> Result<(), String>;
+
+struct Settings {
+    runs: usize,
+    binary: String,
+    /// Another build of headstart, as one more peer.
+    beside: Option<String>,
+}
+
+impl Settings {
+    fn title(&self, what: &str) {
+        println!("{what}, median (range) of {} interleaved runs", self.runs);
+    }
+}
 
 const CASES: &[(&str, Case)] = &[
     ("nginx", against_nginx),
     ("smoltcp", against_smoltcp),
     ("wrk", requests::against_nginx),
     ("iperf3", iperf::throughput),
-    ("xdp", xdp::against_nginx),
+    ("xdp", xdp::against_linux),
+    ("crowd", crowd::against_nginx),
+    ("uplink", uplink::against_nginx),
     ("engine", engine::alone),
     ("pacing", pacing::against_linux),
     ("limit-rate", pacing::limit_rate),
@@ -44,7 +61,8 @@ fn main() -> ExitCode {
 
 fn run() -> Result<(), String> {
     let mut chosen = Vec::new();
-    let mut runs = 5;
+    let binary = env!("CARGO_BIN_EXE_headstart-netns-tests").into();
+    let mut settings = Settings { runs: 5, binary, beside: None };
     let mut benchmarking = false;
     let mut arguments = env::args().skip(1);
     while let Some(argument) = arguments.next() {
@@ -52,8 +70,10 @@ fn run() -> Result<(), String> {
             "--bench" => benchmarking = true,
             "--runs" => {
                 let count = arguments.next().and_then(|count| count.parse().ok());
-                runs = count.filter(|&count| count > 0).ok_or("--runs needs a number above 0")?;
+                settings.runs =
+                    count.filter(|&count| count > 0).ok_or("--runs needs a number above 0")?;
             }
+            "--beside" => settings.beside = Some(arguments.next().ok_or("--beside needs a path")?),
             _ => chosen.push(argument),
         }
     }
@@ -67,60 +87,64 @@ fn run() -> Result<(), String> {
     }
     for (name, case) in CASES {
         if chosen.is_empty() || chosen.iter().any(|wanted| wanted == name) {
-            case(runs)?;
+            case(&settings)?;
         }
     }
     Ok(())
 }
 
-fn against_nginx(runs: usize) -> Result<(), String> {
+fn against_nginx(settings: &Settings) -> Result<(), String> {
     let testbed = Testbed::new(GIGABYTE)?;
     let (nginx, url) = testbed.nginx()?;
-    let peers: [Peer<'_>; 2] = [
-        ("nginx on CUBIC", Some(0.75), &|| testbed.download(&url, nginx.id())),
-        ("no TCP logic", None, &|| ceiling::download(&testbed)),
-    ];
-    against(&testbed, runs, &peers);
+    let theirs = || testbed.download(&url, nginx.id());
+    let bare = || ceiling::download(&testbed);
+    against(&testbed, settings, vec![("nginx on CUBIC", &theirs), ("no TCP logic", &bare)]);
     Ok(())
 }
 
-fn against_smoltcp(runs: usize) -> Result<(), String> {
+fn against_smoltcp(settings: &Settings) -> Result<(), String> {
     let testbed = Testbed::new(GIGABYTE)?;
-    against(&testbed, runs, &[("stock smoltcp", Some(8.0), &|| stock_smoltcp::download(&testbed))]);
+    against(&testbed, settings, vec![("stock smoltcp", &|| stock_smoltcp::download(&testbed))]);
     Ok(())
 }
 
-fn against(testbed: &Testbed, runs: usize, peers: &[Peer<'_>]) {
-    let (server, url) = testbed.headstart(&[]);
-    race(runs, &|| testbed.download(&url, server.id()), peers);
+fn against(testbed: &Testbed, settings: &Settings, peers: Vec<Peer<'_>>) {
+    let download = |binary: &str| {
+        let (server, url) = testbed.headstart(binary, &[]);
+        testbed.download(&url, server.id())
+    };
+    race(settings, &download, peers);
 }
 
-/// A sender's name, the target for our ratio to it, and one download from it.
-type Peer<'a> = (&'a str, Option<f64>, &'a dyn Fn() -> Sample);
+/// A sender's name, and one download from it.
+type Peer<'a> = (&'a str, &'a dyn Fn() -> Sample);
 
-fn race(runs: usize, ours: &dyn Fn() -> Sample, peers: &[Peer<'_>]) {
+/// `download` is from the given build of headstart.
+fn race(settings: &Settings, download: &dyn Fn(&str) -> Sample, peers: Vec<Peer<'_>>) {
+    let ours = || download(&settings.binary);
+    let other = settings.beside.as_ref().map(|binary| || download(binary));
     // Resolves neighbours and warms the page cache, for all senders.
     ours();
-    let senders = [&[("headstart", None, ours)], peers].concat();
-    let round = |_| senders.iter().map(|(_, _, download)| download()).collect();
-    let rounds: Vec<Vec<Sample>> = (0..runs).map(round).collect();
-    println!("1 GB to curl across a veth, median (range) of {runs} interleaved runs");
-    for (side, (name, target, _)) in senders.into_iter().enumerate() {
+    let mut senders = [vec![("headstart", &ours as _)], peers].concat();
+    senders.extend(other.as_ref().map(|other| ("the other build", other as _)));
+    let round = |_| senders.iter().map(|(_, download)| download()).collect();
+    let rounds: Vec<Vec<Sample>> = (0..settings.runs).map(round).collect();
+    settings.title("1 GB to curl across a veth");
+    for (side, (name, _)) in senders.into_iter().enumerate() {
         let rate = summary(rounds.iter().map(|round| 8.0 / round[side].seconds));
         let cost = summary(rounds.iter().map(|round| round[side].cpu.as_secs_f64()));
         println!("  {name:<15} {rate} Gb/s, {cost} CPU s/GB");
         if side > 0 {
             let ratio = summary(rounds.iter().map(|round| round[side].seconds / round[0].seconds));
-            let target = target.map(|least| format!("; target: at least {least}"));
-            println!("  {:>15} {ratio}{}", "our ratio", target.unwrap_or_default());
+            println!("  {:>15} {ratio}", "our ratio");
         }
     }
 }
 
-fn idle(_runs: usize) -> Result<(), String> {
+fn idle(settings: &Settings) -> Result<(), String> {
     const PERIOD: Duration = Duration::from_secs(5);
     let testbed = Testbed::new(GIGABYTE)?;
-    let (server, url) = testbed.headstart(&[]);
+    let (server, url) = testbed.headstart(&settings.binary, &[]);
     let report = |when: &str| {
         let before = cpu_time(server.id());
         thread::sleep(PERIOD);
@@ -130,7 +154,7 @@ fn idle(_runs: usize) -> Result<(), String> {
         let kibibytes: f64 = resident.trim_end_matches("kB").trim().parse().expect("a number");
         println!("  {when:<15} {busy:.3}% of a core, {:.1} MB resident", kibibytes * 1024e-6);
     };
-    println!("Idle for {PERIOD:?}; target: under 1% and 20 MB");
+    println!("Idle for {PERIOD:?}");
     report("at the start");
     testbed.download(&url, server.id());
     report("after 1 GB");

@@ -5,19 +5,19 @@ use std::time::{Duration, Instant};
 use headstart_netns_tests::{Departures, program};
 
 use crate::iperf::{client, our_server, stock_server};
-use crate::summary;
 use crate::testbed::{HEADSTART, LINK, SERVER, Sample, Side, Testbed};
+use crate::{Settings, summary};
 
-pub(crate) fn against_linux(runs: usize) -> Result<(), String> {
+pub(crate) fn against_linux(settings: &Settings) -> Result<(), String> {
+    let runs = settings.runs;
     program("iperf3").and(program("tcpdump"))?;
     let testbed = Testbed::new(0)?;
     let _stock = stock_server(&testbed);
     let senders = [("headstart", Some("")), ("--busy-poll", Some("--busy-poll")), ("Linux", None)];
     println!("Pacing, captured at the client, median (range) of {runs} interleaved runs");
-    println!("  targets: mean within 1%; with --busy-poll, p99 lateness under 25 µs");
     for rate in [10e6, 100e6, 1e9, 10e9] {
         let measure = |(_, flags): (_, Option<&str>)| {
-            let server = flags.map(|flags| our_server(&testbed, flags));
+            let server = flags.map(|flags| our_server(&testbed, &settings.binary, flags));
             let address = flags.map_or(SERVER, |_| HEADSTART);
             let captured = Departures::capture(&testbed.client, LINK, address.into(), || {
                 // An older stock server sets the rate only if another option needs a new listener.
@@ -64,12 +64,13 @@ fn spin() -> [f64; 2] {
     [100.0 * paused as f64 / f64::from(STEPS), p99.as_secs_f64() * 1e6]
 }
 
-pub(crate) fn limit_rate(runs: usize) -> Result<(), String> {
+pub(crate) fn limit_rate(settings: &Settings) -> Result<(), String> {
+    let runs = settings.runs;
     const RATE: f64 = 100e6;
     const SIZE: usize = 25_000_000;
     program("tcpdump")?;
     let testbed = Testbed::new(SIZE)?;
-    let (server, url) = testbed.headstart(&["--limit-rate", "100mbit"]);
+    let (server, url) = testbed.headstart(&settings.binary, &["--limit-rate", "100mbit"]);
     let measure = |_| {
         let mut sample = None;
         let departures = Departures::capture(&testbed.client, LINK, HEADSTART.into(), || {
@@ -85,9 +86,9 @@ pub(crate) fn limit_rate(runs: usize) -> Result<(), String> {
     let results: Vec<_> = (0..runs).map(measure).collect();
     println!("--limit-rate 100mbit, 25 MB captured at the client, median (range) of {runs} runs");
     let rows = [
-        ("mean rate", "Mb/s of payload; target: 97 to 103"),
+        ("mean rate", "Mb/s of payload"),
         ("median burst", "ms of data"),
-        ("99th percentile", "ms of data; target: under 0.6"),
+        ("99th percentile", "ms of data"),
         ("largest burst", "ms of data"),
         ("CPU", "% of a core"),
     ];

@@ -2,26 +2,34 @@
 
 use headstart_netns_tests::{Process, program};
 
-use crate::summary;
 use crate::testbed::{Side, Testbed};
+use crate::{Settings, summary};
 
-pub(crate) fn against_nginx(runs: usize) -> Result<(), String> {
+pub(crate) fn against_nginx(settings: &Settings) -> Result<(), String> {
     program("wrk")?;
     let testbed = Testbed::new(1000)?;
-    let ours = testbed.headstart(&[]);
-    let theirs = testbed.nginx()?;
+    let (_nginx, url) = testbed.nginx()?;
     for (name, connection) in [("with", "keep-alive"), ("without", "close")] {
-        let measure = |_| [&ours.1, &theirs.1].map(|url| wrk(&testbed, url, connection));
-        let pairs: Vec<_> = (0..runs).map(measure).collect();
-        println!("1 KB to wrk {name} keep-alive, median (range) of {runs} interleaved runs");
-        for (side, name) in ["headstart", "nginx"].into_iter().enumerate() {
-            let rate = summary(pairs.iter().map(|pair| pair[side].per_second / 1e3));
-            let p99 = summary(pairs.iter().map(|pair| pair[side].p99_milliseconds));
+        let ours = |binary: &String| {
+            let (_server, url) = testbed.headstart(binary, &[]);
+            wrk(&testbed, &url, connection)
+        };
+        let round = |_| {
+            let pair = [ours(&settings.binary), wrk(&testbed, &url, connection)];
+            pair.into_iter().chain(settings.beside.as_ref().map(ours)).collect()
+        };
+        let rounds: Vec<Vec<_>> = (0..settings.runs).map(round).collect();
+        settings.title(&format!("1 KB to wrk {name} keep-alive"));
+        let names = ["headstart", "nginx", "the other build"];
+        for (side, name) in names.into_iter().enumerate().take(rounds[0].len()) {
+            let rate = summary(rounds.iter().map(|round| round[side].per_second / 1e3));
+            let p99 = summary(rounds.iter().map(|round| round[side].p99_milliseconds));
             println!("  {name:<15} {rate} thousand/s, p99 {p99} ms");
+            if side > 0 {
+                let ratio = |round: &Vec<Requests>| round[0].per_second / round[side].per_second;
+                println!("  {:>15} {}", "our ratio", summary(rounds.iter().map(ratio)));
+            }
         }
-        let rate = summary(pairs.iter().map(|[a, b]| a.per_second / b.per_second));
-        let p99 = summary(pairs.iter().map(|[a, b]| a.p99_milliseconds / b.p99_milliseconds));
-        println!("  {:<15} {rate}, p99 {p99}; targets: at least 1, at most 1", "ratio");
     }
     Ok(())
 }

@@ -95,12 +95,11 @@ impl Testbed {
     }
 
     /// Starts our server, and returns it with the file's URL.
-    pub(crate) fn headstart(&self, flags: &[&str]) -> (Process, String) {
+    pub(crate) fn headstart(&self, binary: &str, flags: &[&str]) -> (Process, String) {
         let folder = self.folder.path().to_string_lossy();
         let listen = format!("{HEADSTART}:80");
         let arguments = [&["serve", &folder, "--listen", &listen], flags].concat();
-        let program = env!("CARGO_BIN_EXE_headstart-netns-tests");
-        let spawn = || Process::spawn(&self.server, program, arguments);
+        let spawn = || Process::spawn(&self.server, binary, arguments);
         let mut server = self.on_core(Side::Server, spawn);
         let url = server.wait_for("http://") + "file";
         (server, url)

@@ -32,6 +32,9 @@ pub struct Config {
     pub max_send_memory: usize,
     /// The most connections in TIME-WAIT. Further ones skip it, as in Linux.
     pub max_time_wait: usize,
+    /// While 32 or more connections have data waiting, sends larger bursts and lets their deadlines
+    /// coincide, so that they share wake-ups and system calls. It is for hosts on a real clock.
+    pub coalesce_pacing: bool,
 }
 
 /// Leaves out the secret.
@@ -44,6 +47,7 @@ impl fmt::Debug for Config {
             .field("max_receive_memory", &self.max_receive_memory)
             .field("max_send_memory", &self.max_send_memory)
             .field("max_time_wait", &self.max_time_wait)
+            .field("coalesce_pacing", &self.coalesce_pacing)
             .finish_non_exhaustive()
     }
 }
@@ -63,6 +67,7 @@ impl Config {
             max_receive_memory: usize::MAX,
             max_send_memory: usize::MAX,
             max_time_wait: 1 << 15,
+            coalesce_pacing: false,
         }
     }
 }

@@ -100,6 +100,8 @@ pub struct Counters {
     pub packets_received: u64,
     /// Packets sent, counted after segmentation.
     pub packets_sent: u64,
+    /// The bytes of those, with their IP and TCP headers.
+    pub bytes_sent: u64,
     /// Packets dropped for a wrong checksum.
     pub bad_checksums: u64,
     /// Packets dropped because they could not be parsed.

@@ -52,6 +52,8 @@ mod setup;
 mod shards;
 mod timer;
 mod tun;
+mod uplink;
+mod virtio;
 #[cfg(feature = "xdp")]
 mod xdp;
 

@@ -13,6 +13,7 @@ use mio::{Events, Interest, Poll, Token};
 
 use crate::shards::Mailboxes;
 use crate::timer::Timer;
+use crate::uplink::Uplink;
 use crate::{Device, Remote, now};
 
 /// The device, the timer and the remote, which every turn looks at anyway.
@@ -55,6 +56,7 @@ pub struct Reactor {
     busy_poll: bool,
     /// The way to the other loops of the same device, if there are any.
     pub(crate) post: Option<Mailboxes>,
+    pub(crate) uplink: Option<Uplink>,
 }
 
 impl Reactor {
@@ -73,6 +75,7 @@ impl Reactor {
             last_turn: Time::ZERO,
             busy_poll: false,
             post: None,
+            uplink: None,
         };
         reactor.register(reactor.timer.as_fd(), OWN)?;
         Ok(reactor)
@@ -195,7 +198,10 @@ impl Reactor {
         app: &mut impl App,
     ) -> io::Result<Progress> {
         let mut time = now();
-        let sent_before = endpoint.counters().packets_sent;
+        let before = endpoint.counters();
+        if let Some(uplink) = &self.uplink {
+            endpoint.set_host_queue(uplink.drains_at());
+        }
         let end = time + TRANSMIT_SLICE;
         let progress = loop {
             self.app_due |= app.deadline().is_some_and(|due| due <= time);
@@ -212,7 +218,11 @@ impl Reactor {
                 break progress;
             }
         };
-        self.last_sent = (endpoint.counters().packets_sent - sent_before) as usize;
+        let after = endpoint.counters();
+        self.last_sent = (after.packets_sent - before.packets_sent) as usize;
+        if let Some(uplink) = self.uplink.as_ref().filter(|_| self.last_sent > 0) {
+            uplink.on_sent(after.bytes_sent - before.bytes_sent);
+        }
         device.flush()?;
         Ok(progress)
     }

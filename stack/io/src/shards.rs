@@ -16,6 +16,7 @@ use tracing::{debug, warn};
 pub(crate) use self::mailbox::Mailboxes;
 pub(crate) use self::steering::Steering;
 use crate::setup::{Opened, because};
+use crate::uplink::Uplink;
 use crate::{Device, Reactor, Remote, Setup, now};
 
 pub(crate) type Start = Arc<dyn Fn() -> io::Result<()> + Send + Sync>;
@@ -73,12 +74,14 @@ impl Stack {
         let posts = Mailboxes::between(&steering, reactors.iter().map(|r| r.remote().waker()));
         // One for all, since a Fast Open cookie from one loop may come back to another.
         let secret = random()?;
+        let uplink = Uplink::open()?;
         let mut shards = Vec::new();
         for (index, ((device, mut reactor), post)) in
             queues.into_iter().zip(reactors).zip(posts).enumerate()
         {
             let mut config = Config::new(secret);
             config.mtu = mtu;
+            config.coalesce_pacing = true;
             let mut endpoint = Endpoint::new(config);
             let steering = steering.clone();
             let lent = lent.clone();
@@ -88,6 +91,7 @@ impl Stack {
             });
             reactor.set_busy_poll(setup.busy_poll);
             reactor.post = (loops > 1).then_some(post);
+            reactor.uplink = Some(uplink.clone());
             let cpu = setup.cpus.get(index).copied();
             shards.push(Shard { endpoint, device, reactor, index, cpu, start: start.clone() });
         }
@@ -188,6 +192,7 @@ impl Shard {
     pub fn run(&mut self, app: &mut impl App) -> io::Result<()> {
         // First, since a new thread inherits the pinning.
         (self.start)()?;
+        self.reactor.uplink.as_ref().map_or(Ok(()), Uplink::start)?;
         if let Some(cpu) = self.cpu {
             let mut only = CpuSet::new();
             only.set(cpu);

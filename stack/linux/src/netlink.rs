@@ -1,6 +1,7 @@
 //! Configures links, addresses, routes and queue disciplines over rtnetlink, synchronously.
 
 pub mod inspect;
+pub mod qdisc;
 pub(crate) mod socket;
 
 use std::io;

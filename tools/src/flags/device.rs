@@ -14,7 +14,7 @@ pub(crate) struct DeviceFlags {
     #[arg(long, value_name = "NAME")]
     tun: Option<String>,
     /// Use AF_XDP on this Ethernet interface instead of a TUN; it bypasses the host's firewall
-    #[arg(long, value_name = "IFACE", conflicts_with_all = ["tun", "host_addr", "no_offload"])]
+    #[arg(long, value_name = "IFACE", conflicts_with_all = ["tun", "host_addr"])]
     xdp: Option<String>,
     /// The stack's address, which only --xdp can share with the host; may be repeated [default: a
     /// free private address, or those of the --xdp interface]
@@ -27,7 +27,7 @@ pub(crate) struct DeviceFlags {
     /// The largest IP packet [default: 1500, or that of the --xdp interface]
     #[arg(long, value_name = "SIZE", value_parser = parse_mtu)]
     mtu: Option<u16>,
-    /// Segment and checksum in the stack, with one system call for each packet
+    /// Segment and checksum in the stack, not in the kernel or the NIC
     #[arg(long)]
     no_offload: bool,
     /// Run this many loops, each on a thread and a queue of its own [default: 1, or as --cpus]
@@ -107,6 +107,7 @@ impl DeviceFlags {
         xdp.receive_queues = List::numbers(self.xdp_queues.as_ref());
         xdp.frames = self.xdp_frames.unwrap_or(xdp.frames);
         xdp.gateways.clone_from(&self.gateway);
+        xdp.no_offload = self.no_offload;
         xdp
     }
 }

@@ -67,6 +67,10 @@ pub(crate) struct Args {
     #[arg(short = 'C', long, value_name = "NAME", help_heading = "Client")]
     #[arg(conflicts_with_all = ["server", "cc"])]
     pub(super) congestion: Option<String>,
+    /// Measure the rate, RTT and pacing error beside the kernel's, and print a table; needs iperf3
+    #[arg(long, help_heading = "Client")]
+    #[arg(conflicts_with_all = ["server", "reverse", "bidir", "bytes", "bitrate", "omit", "json", "interval"])]
+    pub(super) beside_kernel: bool,
 
     #[command(flatten)]
     pub(super) device: DeviceFlags,

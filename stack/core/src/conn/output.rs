@@ -4,20 +4,20 @@ use headstart_cc::Time;
 
 use super::Session;
 use crate::outbox::Outbox;
-use crate::send::Departure;
+use crate::send::{Departure, Host};
 use crate::wire::{Flags, Header};
 use crate::{Egress, Progress, Transmit};
 
 impl Session {
     /// Offers `egress` one burst of data, or else a bare ACK.
-    pub(crate) fn transmit(&mut self, now: Time, egress: &mut impl Egress) -> Progress {
+    pub(crate) fn transmit(&mut self, now: Time, host: Host, egress: &mut impl Egress) -> Progress {
         if let Some(handshake) = self.opening.as_mut().filter(|_| !self.state.is_closed())
             && let progress @ (Progress::Sent | Progress::Blocked) = handshake.transmit(now, egress)
         {
             return progress;
         }
         if self.state.is_sending()
-            && let Some(departure) = self.sender.depart(now)
+            && let Some(departure) = self.sender.depart(now, host)
         {
             return self.send_data(now, departure, egress);
         }
@@ -30,6 +30,10 @@ impl Session {
         }
         self.on_header_sent(&header);
         Progress::Sent
+    }
+
+    pub(crate) fn is_backlogged(&self) -> bool {
+        self.state.is_sending() && self.sender.is_backlogged()
     }
 
     /// Queues an ACK that describes this instant, so that a later one cannot absorb it.

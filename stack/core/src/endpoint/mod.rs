@@ -1,6 +1,7 @@
 //! Packets and time in, transmits and readiness out.
 
 mod connect;
+mod counted;
 mod fast_open;
 mod input;
 mod listener;
@@ -15,6 +16,7 @@ use std::time::Duration;
 
 use headstart_cc::Time;
 
+use self::counted::Counted;
 use self::fast_open::FastOpens;
 pub use self::input::Arrival;
 use self::listener::Listener;
@@ -27,10 +29,9 @@ use crate::deadline::Deadline;
 use crate::memory::{ReceiveMemory, SendShare};
 use crate::outbox::Outbox;
 use crate::secret::Secret;
+use crate::send::Host;
 use crate::wheel::Wheel;
-use crate::{
-    Config, Counters, Defragmenter, Egress, Event, Holding, OpenError, StreamId, Transmit,
-};
+use crate::{Config, Counters, Defragmenter, Egress, Event, Holding, OpenError, StreamId};
 
 /// A device that takes nothing for this long is stalled, and the connections that wait for it
 /// begin to time out.
@@ -68,6 +69,7 @@ pub struct Endpoint {
     blocked_at: Option<Time>,
     /// When it will have stalled, if it takes nothing meanwhile.
     stall: Deadline,
+    host: Host,
     fragments: Defragmenter,
     fast_opens: FastOpens,
     outbox: Outbox,
@@ -94,6 +96,7 @@ impl Endpoint {
             turns: VecDeque::new(),
             blocked_at: None,
             stall: Deadline::NEVER,
+            host: Host::default(),
             fragments: Defragmenter::default(),
             fast_opens: FastOpens::default(),
             outbox: Outbox::default(),
@@ -175,7 +178,7 @@ impl Endpoint {
     /// application between calls whenever it has events, so that its queues do not run dry.
     pub fn transmit(&mut self, now: Time, egress: &mut impl Egress) -> Progress {
         let now = self.advance(now);
-        let mut egress = Counted { egress, packets: 0 };
+        let mut egress = Counted { egress, packets: 0, bytes: 0 };
         let mut progress = self.outbox.transmit(&mut egress);
         while progress == Progress::Idle
             && let Some(id) = self.turns.pop_front()
@@ -183,7 +186,14 @@ impl Endpoint {
             let Some(entry) = self.table.get_mut(id) else { continue };
             progress = match &mut entry.connection {
                 Connection::Opening(handshake) => handshake.transmit(now, &mut egress),
-                Connection::Open(session) => session.transmit(now, &mut egress),
+                Connection::Open(session) => {
+                    let progress = session.transmit(now, self.host, &mut egress);
+                    let counts = self.config.coalesce_pacing && session.is_backlogged();
+                    self.host.backlogged += usize::from(counts);
+                    self.host.backlogged -=
+                        usize::from(std::mem::replace(&mut entry.backlogged, counts));
+                    progress
+                }
                 Connection::Failed(_) => Progress::Idle,
             };
             match progress {
@@ -194,6 +204,7 @@ impl Endpoint {
             self.settle(id.index);
         }
         self.counters.packets_sent += egress.packets as u64;
+        self.counters.bytes_sent += egress.bytes as u64;
         if progress != Progress::Blocked {
             self.stall = Deadline::NEVER;
         } else if egress.packets > 0 || self.blocked_at.is_none() {
@@ -207,6 +218,13 @@ impl Endpoint {
             self.blocked_at = Some(now);
         }
         progress
+    }
+
+    /// Says that packets queue up in the host after the device has taken them, and when that queue
+    /// will be short again if nothing is added. Until then each connection keeps only a few segments
+    /// in it, as under Linux's TCP Small Queues.
+    pub fn set_host_queue(&mut self, drains_at: Time) {
+        self.host.queue_drains_at = drains_at;
     }
 
     /// When to call [`Self::expire`] next, once [`Self::transmit`] is idle or blocked.
@@ -322,6 +340,7 @@ impl Endpoint {
         self.wheel.cancel(index);
         let entry = &mut self.table[index];
         self.counters.time_wait -= usize::from(std::mem::take(&mut entry.lingering));
+        self.host.backlogged -= usize::from(std::mem::take(&mut entry.backlogged));
         match entry.owner {
             Owner::Application | Owner::AcceptQueue => self.table.release_tuple(index),
             Owner::Nobody => self.table.remove(index),
@@ -357,20 +376,6 @@ impl fmt::Debug for Endpoint {
         let mut fields = f.debug_struct("Endpoint");
         fields.field("addresses", &self.addresses).field("counters", &self.counters());
         fields.finish_non_exhaustive()
-    }
-}
-
-/// Counts the packets that a device takes.
-struct Counted<'a, E> {
-    egress: &'a mut E,
-    packets: usize,
-}
-
-impl<E: Egress> Egress for Counted<'_, E> {
-    fn send(&mut self, transmit: &Transmit<'_>) -> usize {
-        let taken = self.egress.send(transmit);
-        self.packets += taken;
-        taken
     }
 }
 

@@ -35,6 +35,8 @@ pub(super) struct Entry {
     pub announced: bool,
     /// It is counted as being in TIME-WAIT.
     pub lingering: bool,
+    /// It is counted as one of a crowd.
+    pub backlogged: bool,
 }
 
 impl Entry {
@@ -92,6 +94,7 @@ impl Table {
             scheduled: false,
             announced: false,
             lingering: false,
+            backlogged: false,
         }) as u32;
         self.by_tuple.insert(tuple, index);
         index

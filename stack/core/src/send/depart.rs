@@ -1,10 +1,12 @@
 //! Chooses what leaves next, or names what stops it, and records what the device took.
 
 use std::ops::Range;
+use std::time::Duration;
 
 use headstart_cc::{Event, Limit, Sent, Time};
 
-use super::{RateCap, Sender, pacer};
+use super::host::QUEUED_SEGMENTS;
+use super::{Host, RateCap, Sender, pacer};
 use crate::Transmit;
 use crate::deadline::Deadline;
 
@@ -27,10 +29,10 @@ pub(crate) struct Departure {
 
 impl Sender {
     /// What may leave at `now`. If nothing may, the timers are set for when something can.
-    pub(crate) fn depart(&mut self, now: Time) -> Option<Departure> {
+    pub(crate) fn depart(&mut self, now: Time, host: Host) -> Option<Departure> {
         self.timers.resume = Deadline::NEVER;
         self.announce_restart(now);
-        match self.choose(now) {
+        match self.choose(now, host) {
             Ok(departure) => Some(departure),
             Err(limit) => {
                 self.stop(now, limit);
@@ -94,7 +96,7 @@ impl Sender {
         }
     }
 
-    fn choose(&mut self, now: Time) -> Result<Departure, Limit> {
+    fn choose(&mut self, now: Time, host: Host) -> Result<Departure, Limit> {
         let mss = self.mss();
         let in_flight = self.in_flight();
         let probing = self.timers.probe_wanted;
@@ -106,7 +108,9 @@ impl Sender {
         if room < mss && self.board.lost() == 0 && self.unsent() > room {
             return Err(Limit::Window);
         }
-        let allowance = room.min(self.burst_size());
+        let host_queue = self.host_queue(now, host).filter(|_| !probing);
+        let burst = host_queue.map_or(u64::MAX, |_| QUEUED_SEGMENTS * mss);
+        let allowance = room.min(burst).min(self.burst_size(host));
         let unanswered =
             (probing && self.recovery.is_repairing()).then(|| self.board.oldest_range());
         let fresh = || self.fresh(allowance);
@@ -126,26 +130,53 @@ impl Sender {
         let held = self.plan.hold_until.filter(|_| !departure.retransmit && !probing);
         let paced = self.plan.pacing.map(|rate| self.pacer.due(rate));
         let capped = self.rate_cap.as_deref().map(RateCap::due);
-        let gates = [(capped, Limit::RateCap), (paced, Limit::Pacer), (held, Limit::Hold)];
+        let queued = host_queue.and_then(|excess| Some(self.last_sent_at? + excess));
+        let gates = [
+            (capped, Limit::RateCap),
+            (paced, Limit::Pacer),
+            (held, Limit::Hold),
+            (queued, Limit::HostQueue),
+        ];
         match gates.into_iter().max_by_key(|(opens, _)| *opens) {
             Some((Some(opens), limit)) if opens > now => {
-                self.timers.resume = Deadline::at(opens);
+                self.timers.resume = Deadline::at(host.wake_at(opens, || self.gap(limit)));
                 Err(limit)
             }
             _ => Ok(departure),
         }
     }
 
+    /// By how much the host's queue is too long. A flow with a shorter RTT does not pass through it.
+    fn host_queue(&self, now: Time, host: Host) -> Option<Duration> {
+        let excess = (host.queue_drains_at > now).then(|| host.queue_drains_at - now)?;
+        (self.rtt.smoothed().max(self.rtt.latest())? > excess).then_some(excess)
+    }
+
+    /// The time between bursts under `limit`, if it repays lateness.
+    fn gap(&self, limit: Limit) -> Duration {
+        match (limit, &self.rate_cap) {
+            (Limit::RateCap, Some(cap)) => cap.pacer.gap(),
+            (Limit::Pacer, _) => self.pacer.gap(),
+            _ => Duration::ZERO,
+        }
+    }
+
+    /// Whether it has data that only the path's pace, or a cap, keeps it from sending.
+    pub(crate) fn is_backlogged(&self) -> bool {
+        !matches!(self.flow.limit, Limit::Application | Limit::PeerWindow)
+    }
+
     /// At least one segment.
-    fn burst_size(&self) -> u64 {
-        let paced = self.plan.pacing.map(|rate| rate.bytes_in(pacer::quantum(self.rtt.min())));
-        let capped = self.rate_cap.as_deref().map(RateCap::burst_size);
-        let device = Transmit::MAX_PAYLOAD.min(MAX_BURST_SEGMENTS * self.mss());
-        [paced, capped, self.plan.max_burst]
-            .into_iter()
-            .flatten()
-            .fold(device, u64::min)
-            .max(self.mss())
+    fn burst_size(&self, host: Host) -> u64 {
+        let mss = self.mss();
+        let quantum = host.max_quantum();
+        let paced = self.plan.pacing.map(|it| it.bytes_in(pacer::quantum(self.rtt.min(), quantum)));
+        let capped = self.rate_cap.as_ref().map(|cap| cap.rate.bytes_in(quantum));
+        let even = paced.unwrap_or(u64::MAX).min(capped.unwrap_or(u64::MAX));
+        // A small window still leaves in at least two bursts.
+        let cheap = (host.min_burst_segments() * mss).min(self.plan.cwnd / 2);
+        let device = Transmit::MAX_PAYLOAD.min(MAX_BURST_SEGMENTS * mss);
+        even.max(cheap).min(device).min(self.plan.max_burst.unwrap_or(u64::MAX)).max(mss)
     }
 
     /// `None` if nothing is lost.
@@ -230,7 +261,7 @@ impl Sender {
         if let Some(cap) = &mut self.rate_cap {
             cap.stopped(limit);
         }
-        if matches!(limit, Limit::Application | Limit::RateCap) {
+        if matches!(limit, Limit::Application | Limit::RateCap | Limit::HostQueue) {
             self.delivery.mark_app_limited(self.in_flight());
         }
         self.arm_persist(now, limit == Limit::PeerWindow && self.board.is_empty());

@@ -11,8 +11,8 @@ const MIN_QUANTUM: Duration = Duration::from_micros(100);
 const MAX_CREDIT: Duration = Duration::from_micros(1250);
 
 /// A sixteenth of the RTT keeps a burst a small part of the window.
-pub(crate) fn quantum(min_rtt: Option<Duration>) -> Duration {
-    min_rtt.map_or(MAX_QUANTUM, |rtt| (rtt / 16).clamp(MIN_QUANTUM, MAX_QUANTUM))
+pub(crate) fn quantum(min_rtt: Option<Duration>, most: Duration) -> Duration {
+    min_rtt.map_or(most, |rtt| (rtt / 16).clamp(MIN_QUANTUM, most))
 }
 
 #[derive(Debug, Default)]
@@ -42,6 +42,11 @@ impl Pacer {
     /// burst, since the last was sized for the old rate.
     pub(crate) fn due(&self, rate: Rate) -> Time {
         self.last.map_or(Time::ZERO, |last| last.time + rate.max(last.rate).time_for(last.bytes))
+    }
+
+    /// The time that the last burst is worth.
+    pub(crate) fn gap(&self) -> Duration {
+        self.last.map_or(Duration::ZERO, |last| last.rate.time_for(last.bytes))
     }
 
     /// The sender stopped, for this pacer or for something else, which earns no credit.

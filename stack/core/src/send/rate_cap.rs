@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use headstart_cc::{Limit, Rate, Time};
 
-use super::pacer::{MAX_QUANTUM, Pacer};
+use super::pacer::Pacer;
 
 /// The most time that is made up.
 const MAX_ARREARS: Duration = Duration::from_millis(10);
@@ -30,10 +30,6 @@ impl RateCap {
 
     pub(crate) fn due(&self) -> Time {
         self.pacer.due(self.rate)
-    }
-
-    pub(crate) fn burst_size(&self) -> u64 {
-        self.rate.bytes_in(MAX_QUANTUM)
     }
 
     pub(crate) fn stopped(&mut self, limit: Limit) {

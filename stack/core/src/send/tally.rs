@@ -6,13 +6,14 @@ use headstart_cc::{Limit, Time};
 
 use crate::Stats;
 
-const LIMITS: [Limit; 6] = [
+const LIMITS: [Limit; 7] = [
     Limit::Window,
     Limit::Application,
     Limit::PeerWindow,
     Limit::Hold,
     Limit::Pacer,
     Limit::RateCap,
+    Limit::HostQueue,
 ];
 
 #[derive(Debug, Default)]

@@ -16,6 +16,9 @@ pub struct XdpSetup {
     pub frames: u32,
     /// Default gateways, one for each IP version at most, in place of the host's.
     pub gateways: Vec<IpAddr>,
+    /// Sends every frame through AF_XDP. Otherwise, in copy mode, data leaves through a packet
+    /// socket, for the NIC or the kernel to segment and checksum.
+    pub no_offload: bool,
 }
 
 /// How packets pass between the driver and the stack, the best first.
@@ -39,6 +42,7 @@ impl XdpSetup {
             receive_queues: Vec::new(),
             frames: 4096,
             gateways: Vec::new(),
+            no_offload: false,
         }
     }
 

@@ -3,24 +3,14 @@
 use std::ffi::CStr;
 use std::fmt;
 use std::fs::File;
-use std::io::{self, IoSlice};
+use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::fs::OpenOptionsExt;
 
-use headstart_core::{Egress, Offloaded, Transmit};
+use headstart_core::{Egress, Transmit};
 
 use super::{MAX_PACKET, TunError, check_name, taken, waiting};
-use crate::{Device, Received};
-
-// `struct virtio_net_hdr` of linux/virtio_net.h: flags, GSO type, then four native-endian words.
-const VIRTIO_HEADER: usize = 10;
-const NEEDS_CHECKSUM: u8 = 1;
-const CHECKSUM_VALID: u8 = 2;
-const GSO_NONE: u8 = 0;
-const GSO_TCP_V4: u8 = 1;
-const GSO_TCP_V6: u8 = 4;
-
-const TCP_CHECKSUM_OFFSET: u16 = 16;
+use crate::{Device, Received, virtio};
 
 /// A TUN that carries up to 64 KB of TCP segments for each system call, in either direction.
 pub struct OffloadTun {
@@ -61,7 +51,7 @@ impl OffloadTun {
                 .custom_flags(libc::O_NONBLOCK)
                 .open("/dev/net/tun")?;
             let name = attach(&file, name, flags)?;
-            Ok(Self { file, name, buffer: vec![0; VIRTIO_HEADER + MAX_PACKET].into() })
+            Ok(Self { file, name, buffer: vec![0; virtio::HEADER_LEN + MAX_PACKET].into() })
         };
         open().map_err(|error| TunError::explain(name, error))
     }
@@ -72,9 +62,9 @@ impl OffloadTun {
     }
 
     fn send_whole(&mut self, transmit: &Transmit<'_>, index: usize) -> bool {
-        let (header, packet) = self.buffer.split_at_mut(VIRTIO_HEADER);
+        let (header, packet) = self.buffer.split_at_mut(virtio::HEADER_LEN);
         header.fill(0);
-        let length = VIRTIO_HEADER + transmit.write_packet(index, packet);
+        let length = virtio::HEADER_LEN + transmit.write_packet(index, packet);
         taken(rustix::io::write(&self.file, &self.buffer[..length]))
     }
 }
@@ -99,32 +89,13 @@ fn attach(tun: &File, name: &str, flags: libc::c_int) -> io::Result<String> {
     check(unsafe { libc::ioctl(tun.as_raw_fd(), libc::TUNSETOFFLOAD, offloads) })?;
 
     // A persistent device remembers the header size that its last user chose.
-    let size = VIRTIO_HEADER as libc::c_int;
+    let size = virtio::HEADER_LEN as libc::c_int;
     // SAFETY: TUNSETVNETHDRSZ reads one `int`, which outlives the call.
     check(unsafe { libc::ioctl(tun.as_raw_fd(), libc::TUNSETVNETHDRSZ, &raw const size) })?;
 
     let given = request.ifr_name.map(|byte| byte as u8);
     let given = CStr::from_bytes_until_nul(&given).map_err(io::Error::other)?;
     Ok(given.to_string_lossy().into_owned())
-}
-
-fn virtio_header(packet: &Offloaded) -> [u8; VIRTIO_HEADER] {
-    let gso_type = match packet.segment_size() {
-        None => GSO_NONE,
-        Some(_) if packet.is_ipv6() => GSO_TCP_V6,
-        Some(_) => GSO_TCP_V4,
-    };
-    let words = [
-        packet.header().len() as u16,
-        packet.segment_size().unwrap_or(0),
-        packet.transport_offset() as u16,
-        TCP_CHECKSUM_OFFSET,
-    ];
-    let mut header = [NEEDS_CHECKSUM, gso_type, 0, 0, 0, 0, 0, 0, 0, 0];
-    for (slot, word) in header[2..].chunks_exact_mut(2).zip(words) {
-        slot.copy_from_slice(&word.to_ne_bytes());
-    }
-    header
 }
 
 impl AsFd for OffloadTun {
@@ -138,14 +109,7 @@ impl Egress for OffloadTun {
         let Some(packet) = transmit.offloaded() else {
             return (0..transmit.packets()).take_while(|&i| self.send_whole(transmit, i)).count();
         };
-        let virtio = virtio_header(&packet);
-        let mut slices = [IoSlice::new(&virtio); 2 + Transmit::MAX_SLICES];
-        slices[1] = IoSlice::new(packet.header());
-        let payload = transmit.payload();
-        for (slot, slice) in slices[2..].iter_mut().zip(payload) {
-            *slot = IoSlice::new(slice);
-        }
-        let write = rustix::io::writev(&self.file, &slices[..2 + payload.len()]);
+        let write = virtio::write(&self.file, &[], &packet, transmit.payload());
         if taken(write) { transmit.packets() } else { 0 }
     }
 }
@@ -156,8 +120,9 @@ impl Device for OffloadTun {
             return Ok(None);
         };
         // A partial checksum marks a packet that never crossed a wire, or that GRO has verified.
-        let checksum_verified = self.buffer[0] & (NEEDS_CHECKSUM | CHECKSUM_VALID) != 0;
-        let packet = self.buffer.get(VIRTIO_HEADER..length).unwrap_or_default();
+        let checksum_verified =
+            self.buffer[0] & (virtio::NEEDS_CHECKSUM | virtio::CHECKSUM_VALID) != 0;
+        let packet = self.buffer.get(virtio::HEADER_LEN..length).unwrap_or_default();
         Ok(Some(Received { packet, checksum_verified }))
     }
 }

@@ -74,28 +74,32 @@ impl Addresser {
     /// is not the caller's to send, because the resolver has it or had no room for it.
     #[inline]
     pub(super) fn address(&mut self, frame: &mut [u8]) -> bool {
-        let packet = &frame[ETHERNET_HEADER_LEN..];
-        let (peer, ethertype) = match packet[0] >> 4 {
-            4 => (Ipv4Packet::new_unchecked(packet).dst_addr().into(), EthernetProtocol::Ipv4),
-            _ => (Ipv6Packet::new_unchecked(packet).dst_addr().into(), EthernetProtocol::Ipv6),
+        let (header, packet) = frame.split_at_mut(ETHERNET_HEADER_LEN);
+        let Err(hop) = self.write_header(header, packet) else { return true };
+        let resolver = self.resolver.as_ref();
+        if resolver.is_some_and(|resolver| resolver.try_send((hop, frame.to_vec())).is_ok()) {
+            ring(&self.shared.doorbell);
+        }
+        false
+    }
+
+    /// The header for a packet that starts with `ip`, or else the next hop that is not yet known.
+    pub(super) fn header_for(&mut self, ip: &[u8]) -> Result<[u8; ETHERNET_HEADER_LEN], IpAddr> {
+        let mut header = [0; ETHERNET_HEADER_LEN];
+        self.write_header(&mut header, ip).map(|()| header)
+    }
+
+    /// On an error all but the destination is written.
+    #[inline]
+    fn write_header(&mut self, header: &mut [u8], ip: &[u8]) -> Result<(), IpAddr> {
+        let (peer, ethertype) = match ip[0] >> 4 {
+            4 => (Ipv4Packet::new_unchecked(ip).dst_addr().into(), EthernetProtocol::Ipv4),
+            _ => (Ipv6Packet::new_unchecked(ip).dst_addr().into(), EthernetProtocol::Ipv6),
         };
-        let mut header = EthernetFrame::new_unchecked(&mut *frame);
+        let mut header = EthernetFrame::new_unchecked(header);
         header.set_src_addr(self.mac);
         header.set_ethertype(ethertype);
-        match self.look_up(peer) {
-            Ok(mac) => header.set_dst_addr(mac),
-            Err(hop) => {
-                if self
-                    .resolver
-                    .as_ref()
-                    .is_some_and(|resolver| resolver.try_send((hop, frame.to_vec())).is_ok())
-                {
-                    ring(&self.shared.doorbell);
-                }
-                return false;
-            }
-        }
-        true
+        self.look_up(peer).map(|mac| header.set_dst_addr(mac))
     }
 
     /// The hardware address for `peer`, or else the next hop that has none yet.

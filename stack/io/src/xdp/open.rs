@@ -15,6 +15,7 @@ use tracing::{debug, warn};
 
 use super::claims::Claims;
 use super::neighbours::Resolver;
+use super::offload::OffloadSocket;
 use super::queue::Queue;
 use super::socket::{Layout, Socket};
 use super::{bpf, filter, stacked};
@@ -35,6 +36,8 @@ const RETRY: Duration = Duration::from_millis(20);
 /// What all the queues share. The filter is detached when the last of them goes.
 pub(super) struct Attachment {
     pub(super) name: String,
+    /// The other end may leave checksums unfinished, and sends nothing larger than a frame.
+    pub(super) is_native_veth: bool,
     _link: OwnedFd,
     _placeholders: Vec<OwnedFd>,
 }
@@ -87,12 +90,23 @@ impl XdpSetup {
             sockets[place % loops].push(socket);
         }
 
-        let description = interface.describe(native, &sockets);
+        let is_veth = interface.link.kind.as_deref() == Some("veth");
+        // The other end may be one like us, which in generic mode cannot take large packets.
+        let may_offload = !self.no_offload && (native || !is_veth);
+        let offloads = |sockets: &[Socket]| may_offload && !sockets[0].is_zero_copy();
+        let description = interface.describe(native, &sockets, offloads(&sockets[0]));
         let Claims { listen: addresses, lent, placeholders, .. } = claims;
-        let attachment =
-            Arc::new(Attachment { name: name.into(), _link: link, _placeholders: placeholders });
-        let device = |sockets| {
-            Ok(Box::new(Queue::new(sockets, resolver.addresser(), attachment.clone())?) as _)
+        let attachment = Arc::new(Attachment {
+            name: name.into(),
+            is_native_veth: native && is_veth,
+            _link: link,
+            _placeholders: placeholders,
+        });
+        let device = |sockets: Vec<Socket>| {
+            let offload = offloads(&sockets).then(|| OffloadSocket::open(index)).transpose();
+            let offload = offload.map_err(|error| explain("open a packet socket", error))?;
+            Ok(Box::new(Queue::new(sockets, offload, resolver.addresser(), attachment.clone())?)
+                as _)
         };
         let devices = sockets.into_iter().map(device).collect::<io::Result<_>>()?;
         let resolver = Mutex::new(Some(resolver));
@@ -254,7 +268,7 @@ impl<'a> Interface<'a> {
         }
     }
 
-    fn describe(&self, native: bool, sockets: &[Vec<Socket>]) -> String {
+    fn describe(&self, native: bool, sockets: &[Vec<Socket>], offloads: bool) -> String {
         let all = sockets.iter().flatten();
         let count = all.clone().count();
         let zero_copy = all.filter(|s| s.is_zero_copy()).count();
@@ -267,7 +281,8 @@ impl<'a> Interface<'a> {
         let name = self.name;
         let receive = self.channels.receive;
         let loops = sockets.len();
-        format!("{name} (AF_XDP, {mode}; queues: {count} of {receive}; loops: {loops})")
+        let offload = if offloads { "; sending with offloads" } else { "" };
+        format!("{name} (AF_XDP, {mode}; queues: {count} of {receive}; loops: {loops}{offload})")
     }
 }
 

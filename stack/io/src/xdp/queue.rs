@@ -7,11 +7,13 @@ use std::time::Duration;
 
 use headstart_core::{Egress, Time, Transmit};
 use rustix::event::epoll::{self, CreateFlags, EventData, EventFlags};
-use smoltcp::wire::{ETHERNET_HEADER_LEN, IpProtocol, Ipv4Packet, Ipv6Packet, TcpPacket, checksum};
+use smoltcp::wire::ETHERNET_HEADER_LEN;
 use tracing::warn;
 
 use super::neighbours::Addresser;
+use super::offload::OffloadSocket;
 use super::open::Attachment;
+use super::partial_checksum::Segment;
 use super::socket::Socket;
 use crate::timer::Timer;
 use crate::{Device, DeviceCounters, Received, now};
@@ -28,6 +30,7 @@ const SLOW_RECHECK: Duration = Duration::from_millis(1);
 pub(super) struct Queue {
     /// Only the first sends.
     sockets: Vec<Socket>,
+    offload: Option<OffloadSocket>,
     /// The socket being read.
     current: usize,
     addresser: Addresser,
@@ -47,6 +50,7 @@ pub(super) struct Queue {
 impl Queue {
     pub(super) fn new(
         sockets: Vec<Socket>,
+        offload: Option<OffloadSocket>,
         addresser: Addresser,
         attachment: Arc<Attachment>,
     ) -> io::Result<Self> {
@@ -57,6 +61,7 @@ impl Queue {
         }
         Ok(Self {
             sockets,
+            offload,
             current: 0,
             addresser,
             epoll,
@@ -86,6 +91,11 @@ impl AsFd for Queue {
 
 impl Egress for Queue {
     fn send(&mut self, transmit: &Transmit<'_>) -> usize {
+        if let Some(offload) = &self.offload
+            && let Some(taken) = offload.send(transmit, &mut self.addresser)
+        {
+            return taken;
+        }
         let socket = &mut self.sockets[0];
         let write = |&index: &usize| {
             let length = ETHERNET_HEADER_LEN + transmit.packet_len(index);
@@ -113,7 +123,12 @@ impl Device for Queue {
         // The filter lets nothing through but IP in untagged frames.
         let packet =
             self.sockets[self.current].read().get(ETHERNET_HEADER_LEN..).unwrap_or_default();
-        if !self.hinted && is_syn_with_partial_checksum(packet) == Some(true) {
+        let mut received = Received::new(packet);
+        if self.attachment.is_native_veth {
+            // As likely to be damage as a damaged packet is to have the right checksum.
+            received.checksum_verified =
+                Segment::of(packet).is_some_and(|it| it.has_partial_checksum());
+        } else if !self.hinted && Segment::of(packet).is_some_and(|it| it.is_unfinished_syn()) {
             self.hinted = true;
             warn!(
                 "dropping packets on {} whose sender left their checksums to a NIC that they never \
@@ -121,7 +136,7 @@ impl Device for Queue {
                 self.attachment.name
             );
         }
-        Ok(Some(Received::new(packet)))
+        Ok(Some(received))
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -153,20 +168,4 @@ impl Device for Queue {
         self.sockets.iter().for_each(|socket| socket.add_counters(&mut totals));
         totals
     }
-}
-
-/// Whether `packet` opens a connection with just its pseudo-header's sum for a checksum.
-fn is_syn_with_partial_checksum(packet: &[u8]) -> Option<bool> {
-    let (source, destination, protocol, payload) = if packet.first()? >> 4 == 4 {
-        let ip = Ipv4Packet::new_checked(packet).ok()?;
-        (ip.src_addr().into(), ip.dst_addr().into(), ip.next_header(), ip.payload())
-    } else {
-        let ip = Ipv6Packet::new_checked(packet).ok()?;
-        (ip.src_addr().into(), ip.dst_addr().into(), ip.next_header(), ip.payload())
-    };
-    let tcp = TcpPacket::new_checked(payload)
-        .ok()
-        .filter(|tcp| protocol == IpProtocol::Tcp && tcp.syn())?;
-    let partial = checksum::pseudo_header(&source, &destination, protocol, payload.len() as u32);
-    Some(tcp.checksum() == partial && !tcp.verify_checksum(&source, &destination))
 }

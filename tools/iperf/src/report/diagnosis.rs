@@ -147,6 +147,7 @@ fn blame(limit: Limit) -> LimitedBy {
         Limit::Window => LimitedBy::Cwnd,
         Limit::PeerWindow => LimitedBy::ReceiveWindow,
         Limit::Hold | Limit::Pacer | Limit::RateCap => LimitedBy::Pacer,
+        Limit::HostQueue => LimitedBy::Ring,
         _ => LimitedBy::Application,
     }
 }

@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 
+use headstart_linux::netlink::Netlink;
 use headstart_linux::{Interface, XdpSupport};
 use rustix::thread::{CapabilitySet, capabilities};
 
@@ -90,18 +91,23 @@ pub(super) fn interface(interface: &Interface) -> Vec<Finding> {
             format!("run `ethtool -K {name} tx on sg on tso on`, if the driver has them"),
         ),
     });
+    findings.extend(queue(name));
     if !interface.ethernet {
         return findings;
     }
-    let mode = |mode| Finding::good("xdp", format!("{name} offers {mode} mode"));
+    let mode = |mode, way| Finding::good("xdp", format!("{name} offers {mode} mode, {way}"));
     findings.push(match (interface.xdp_program, driver.xdp_mode) {
         (Some(id), _) => Finding::warning(
             "xdp",
             format!("{name} already runs the XDP program {id}"),
             format!("stop its owner, which `bpftool prog show id {id}` names, or use a TUN"),
         ),
-        (_, Some(XdpSupport::ZeroCopy)) => mode("zero-copy"),
-        (_, Some(XdpSupport::Copy)) => mode("copy"),
+        (_, Some(XdpSupport::ZeroCopy)) => {
+            mode("zero-copy", "in which the NIC sends from our memory")
+        }
+        (_, Some(XdpSupport::Copy)) => {
+            mode("copy", "in which data leaves by a packet socket, with offloads")
+        }
         (_, Some(_)) => Finding::warning(
             "xdp",
             format!("{name} offers only generic mode, the slowest"),
@@ -114,4 +120,17 @@ pub(super) fn interface(interface: &Interface) -> Vec<Finding> {
         ),
     });
     findings
+}
+
+/// What keeps our packets from piling up in the interface's qdisc, if it has one.
+fn queue(name: &str) -> Option<Finding> {
+    let mut netlink = Netlink::open().ok()?;
+    let index = netlink.index(name).ok()?;
+    let mut qdiscs = netlink.qdiscs().ok()?;
+    qdiscs.retain(|qdisc| qdisc.link == index && !["mq", "noqueue"].contains(&&*qdisc.kind));
+    let fact = match qdiscs.iter().find(|qdisc| qdisc.is_fifo()) {
+        Some(fifo) => format!("{name} has a {}, which we watch and keep short", fifo.kind),
+        None => format!("{name} has {}, which we leave to manage itself", qdiscs.first()?.kind),
+    };
+    Some(Finding::good("queue", fact))
 }

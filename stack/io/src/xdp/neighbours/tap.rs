@@ -1,10 +1,11 @@
 //! A packet socket that gets copies of an interface's ARP and neighbour discovery.
 
 use std::io;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::OwnedFd;
 
 use libc::{BPF_ABS, BPF_B, BPF_H, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, sock_filter};
-use rustix::net::{AddressFamily, SocketFlags, SocketType, socket_with};
+
+use crate::xdp::packet_socket;
 
 const ETHERTYPE: u32 = 12;
 const IPV6_NEXT_HEADER: u32 = 14 + 6;
@@ -40,39 +41,10 @@ const FILTER: [sock_filter; 12] = [
 ];
 
 /// The socket never blocks, and also sends whole frames.
-#[allow(unsafe_code)]
 pub(super) fn open(interface: u32) -> io::Result<OwnedFd> {
-    let check = |status| if status < 0 { Err(io::Error::last_os_error()) } else { Ok(()) };
-    // With no protocol it hears nothing until it is bound, and by then it has its filter.
-    let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
-    let socket = socket_with(AddressFamily::PACKET, SocketType::RAW, flags, None)?;
-    let fd = socket.as_raw_fd();
-
-    let mut steps = FILTER;
-    let program = libc::sock_fprog { len: steps.len() as u16, filter: steps.as_mut_ptr() };
-    let value = (&raw const program).cast();
-    let size = size_of_val(&program) as _;
-    // SAFETY: the kernel copies `program` and the steps that it counts, which outlive the call.
-    check(unsafe { libc::setsockopt(fd, libc::SOL_SOCKET, libc::SO_ATTACH_FILTER, value, size) })?;
-
-    let on: libc::c_int = 1;
-    let value = (&raw const on).cast();
-    let size = size_of_val(&on) as _;
-    // SAFETY: the kernel reads one `int`, which outlives the call.
-    check(unsafe {
-        libc::setsockopt(fd, libc::SOL_PACKET, libc::PACKET_IGNORE_OUTGOING, value, size)
-    })?;
-
-    let address = libc::sockaddr_ll {
-        sll_family: libc::AF_PACKET as _,
-        sll_protocol: (libc::ETH_P_ALL as u16).to_be(),
-        sll_ifindex: interface.cast_signed(),
-        sll_hatype: 0,
-        sll_pkttype: 0,
-        sll_halen: 0,
-        sll_addr: [0; 8],
-    };
-    // SAFETY: the kernel reads one `sockaddr_ll`, which outlives the call.
-    check(unsafe { libc::bind(fd, (&raw const address).cast(), size_of_val(&address) as _) })?;
+    let socket = packet_socket::open()?;
+    packet_socket::attach_filter(&socket, &mut { FILTER })?;
+    packet_socket::enable(&socket, libc::PACKET_IGNORE_OUTGOING)?;
+    packet_socket::bind(&socket, interface, libc::ETH_P_ALL as u16)?;
     Ok(socket)
 }

@@ -1,0 +1,103 @@
+//! Watches the queues that our packets enter after the device.
+//!
+//! The kernel's TCP stops when its own qdisc holds a little of its data (TCP Small Queues). A write
+//! to a TUN succeeds whatever waits beyond it, since IP input disowns the packet. So a thread reads
+//! the qdiscs' counters while the loops send, and tells them when a queue of theirs is long. It is a
+//! thread because a dump may wait for the kernel's RTNL lock.
+
+mod estimate;
+
+use std::io;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::thread;
+
+use headstart_core::Time;
+use headstart_linux::netlink::Netlink;
+
+use self::estimate::Estimator;
+use crate::now;
+
+/// The thread sleeps at least this many times as long as a dump took, for hosts with many links.
+const REST_PER_DUMP: u32 = 20;
+
+/// A loop's handle. The thread ends with the last of them.
+#[derive(Clone, Debug)]
+pub(crate) struct Uplink {
+    shared: Arc<Shared>,
+    wake: SyncSender<()>,
+    unstarted: Arc<Mutex<Option<Watcher>>>,
+}
+
+#[derive(Debug, Default)]
+struct Shared {
+    bytes_sent: AtomicU64,
+    drains_at: AtomicU64,
+    /// The thread waits for the next send.
+    is_parked: AtomicBool,
+}
+
+#[derive(Debug)]
+struct Watcher {
+    netlink: Netlink,
+    shared: Arc<Shared>,
+    woken: Receiver<()>,
+}
+
+impl Uplink {
+    /// For the calling thread's network namespace.
+    pub(crate) fn open() -> io::Result<Self> {
+        let shared = Arc::<Shared>::default();
+        let (wake, woken) = sync_channel(1);
+        let watcher = Watcher { netlink: Netlink::open()?, shared: shared.clone(), woken };
+        Ok(Self { shared, wake, unstarted: Arc::new(Mutex::new(Some(watcher))) })
+    }
+
+    /// Starts the thread. Only the first call acts.
+    pub(crate) fn start(&self) -> io::Result<()> {
+        let watcher = self.unstarted.lock().unwrap_or_else(PoisonError::into_inner).take();
+        let thread = thread::Builder::new().name("uplink".into());
+        watcher.map_or(Ok(()), |watcher| thread.spawn(|| watcher.run()).map(drop))
+    }
+
+    pub(crate) fn on_sent(&self, bytes: u64) {
+        self.shared.bytes_sent.fetch_add(bytes, Relaxed);
+        if self.shared.is_parked.load(Relaxed) {
+            // If the channel is full, the thread is about to wake anyway.
+            let _ = self.wake.try_send(());
+        }
+    }
+
+    /// When the queue will be short again if nothing is added.
+    pub(crate) fn drains_at(&self) -> Time {
+        Time::from_nanos(self.shared.drains_at.load(Relaxed))
+    }
+}
+
+impl Watcher {
+    fn run(mut self) {
+        let mut estimator = Estimator::default();
+        loop {
+            let began = now();
+            // After a failure nobody is held back, as on a host without queues.
+            let qdiscs = self.netlink.qdiscs().unwrap_or_default();
+            let sampled_at = now();
+            let sent = self.shared.bytes_sent.load(Relaxed);
+            let excess = estimator.observe(sampled_at, sent, &qdiscs);
+            let drains_at = excess.map_or(Time::ZERO, |excess| sampled_at + excess);
+            self.shared.drains_at.store(drains_at.as_nanos(), Relaxed);
+
+            let rest = estimator.interval().max(REST_PER_DUMP * (sampled_at - began));
+            if self.woken.recv_timeout(rest) == Err(RecvTimeoutError::Disconnected) {
+                return;
+            }
+            if excess.is_none() && self.shared.bytes_sent.load(Relaxed) == sent {
+                self.shared.is_parked.store(true, Relaxed);
+                let Ok(()) = self.woken.recv() else { return };
+                self.shared.is_parked.store(false, Relaxed);
+            }
+        }
+    }
+}

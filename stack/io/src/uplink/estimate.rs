@@ -1,0 +1,171 @@
+//! Finds, among the host's FIFOs, the one that our packets wait in, and how long they wait.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use headstart_core::Time;
+use headstart_linux::netlink::qdisc::Qdisc;
+
+/// A queue of this long keeps the link busy from one sample to the next, even if that is late.
+const TARGET: Duration = Duration::from_millis(5);
+/// How often to sample while a FIFO holds something, while all are empty, and without any.
+const BUSY_INTERVAL: Duration = Duration::from_millis(2);
+const EMPTY_INTERVAL: Duration = Duration::from_millis(10);
+const ABSENT_INTERVAL: Duration = Duration::from_secs(1);
+/// Older samples fade with this time constant.
+const MEMORY: Duration = Duration::from_millis(100);
+/// A FIFO is ours if what we send is this share of what enters it. With more, we also send by
+/// another way, and cannot tell which flows to hold. With less, it may carry none of ours.
+const OUR_SHARE: std::ops::RangeInclusive<f64> = 0.5..=1.1;
+
+/// A link, and the class of a FIFO on it. The FIFOs of a multiqueue NIC count as one.
+type Place = (u32, Option<u32>);
+
+#[derive(Debug, Default)]
+pub(super) struct Estimator {
+    fifos: BTreeMap<Place, Fifo>,
+    sampled_at: Time,
+    sent: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Counts {
+    departed: u64,
+    backlog: u64,
+}
+
+#[derive(Debug, Default)]
+struct Fifo {
+    last: Counts,
+    /// Fading sums of what we sent and of what entered, in bytes.
+    ours: f64,
+    arrived: f64,
+    /// Fading sums over the time in which it was not empty, which give the link's rate.
+    busy_bytes: f64,
+    busy_s: f64,
+    /// How long it has not been seen empty.
+    standing: Duration,
+}
+
+impl Estimator {
+    /// By how much our queue is too long, if it is. `sent` counts all our bytes so far.
+    pub(super) fn observe(&mut self, now: Time, sent: u64, qdiscs: &[Qdisc]) -> Option<Duration> {
+        let elapsed = now - std::mem::replace(&mut self.sampled_at, now);
+        let ours = sent - std::mem::replace(&mut self.sent, sent);
+        let mut before = std::mem::take(&mut self.fifos);
+        for (place, counts) in fifos(qdiscs) {
+            // A count that falls is that of a new qdisc.
+            let known = before.remove(&place).filter(|fifo| fifo.last.departed <= counts.departed);
+            let fifo = match known {
+                Some(fifo) => fifo.after(elapsed, ours, counts),
+                None => Fifo { last: counts, ..Fifo::default() },
+            };
+            self.fifos.insert(place, fifo);
+        }
+        self.fifos.values().filter_map(Fifo::excess).max()
+    }
+
+    /// When the next sample is due.
+    pub(super) fn interval(&self) -> Duration {
+        match self.fifos.values().map(|fifo| fifo.last.backlog).max() {
+            None => ABSENT_INTERVAL,
+            Some(0) => EMPTY_INTERVAL,
+            Some(_) => BUSY_INTERVAL,
+        }
+    }
+}
+
+/// Other kinds of queue manage themselves, keep flows apart, or delay on purpose.
+fn fifos(qdiscs: &[Qdisc]) -> BTreeMap<Place, Counts> {
+    let is_multiqueue = |link| qdiscs.iter().any(|root| root.link == link && root.kind == "mq");
+    let mut places = BTreeMap::<Place, Counts>::new();
+    for fifo in qdiscs.iter().filter(|qdisc| qdisc.is_fifo()) {
+        let class = fifo.parent.filter(|_| !is_multiqueue(fifo.link));
+        let counts = places.entry((fifo.link, class)).or_default();
+        counts.departed += fifo.departed;
+        counts.backlog += fifo.backlog;
+    }
+    places
+}
+
+impl Fifo {
+    fn after(mut self, elapsed: Duration, ours: u64, counts: Counts) -> Self {
+        let kept = (-elapsed.div_duration_f64(MEMORY)).exp();
+        let departed = (counts.departed - self.last.departed) as f64;
+        let growth = counts.backlog as f64 - self.last.backlog as f64;
+        self.ours = kept * self.ours + ours as f64;
+        self.arrived = kept * self.arrived + departed + growth;
+        // Over a longer gap it may have been empty between the samples.
+        if self.last.backlog > 0 && counts.backlog > 0 && elapsed < MEMORY {
+            self.busy_bytes = kept * self.busy_bytes + departed;
+            self.busy_s = kept * self.busy_s + elapsed.as_secs_f64();
+            self.standing += elapsed;
+        } else {
+            self.standing = Duration::ZERO;
+        }
+        self.last = counts;
+        self
+    }
+
+    fn excess(&self) -> Option<Duration> {
+        if !OUR_SHARE.contains(&(self.ours / self.arrived)) {
+            return None;
+        }
+        let wait_s = self.last.backlog as f64 * self.busy_s / self.busy_bytes;
+        let wait = Duration::try_from_secs_f64(wait_s).unwrap_or(Duration::MAX);
+        // Large packets leave in lumps, so a young queue's rate may be far too low.
+        Some(wait.saturating_sub(TARGET).min(self.standing)).filter(|excess| !excess.is_zero())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The link's bytes in each step of 2 ms.
+    const STEP: u64 = 5000;
+
+    fn qdisc(kind: &str, parent: Option<u32>, departed: u64, backlog: u64) -> Qdisc {
+        Qdisc { link: 2, parent, kind: kind.into(), departed, backlog }
+    }
+
+    /// The excess in milliseconds after a second in which we send `ours` in each step.
+    fn excess(ours: u64, qdiscs: impl Fn(u64) -> Vec<Qdisc>) -> Option<u64> {
+        let mut estimator = Estimator::default();
+        let observe = |step: u64| {
+            let now = Time::ZERO + step as u32 * BUSY_INTERVAL;
+            estimator.observe(now, step * ours, &qdiscs(step * STEP))
+        };
+        let all: Vec<_> = (0..500).map(observe).collect();
+        all[499].map(|excess| (excess.as_secs_f64() * 1e3).round() as u64)
+    }
+
+    #[test]
+    fn only_a_long_fifo_that_carries_all_of_ours_and_mostly_ours_holds_us() {
+        let of = |kind, backlog| move |departed| vec![qdisc(kind, None, departed, backlog)];
+        assert_eq!(excess(STEP, of("bfifo", 10 * STEP)), Some(15));
+        assert_eq!(excess(STEP * 6 / 10, of("pfifo_fast", 10 * STEP)), Some(15));
+        assert_eq!(excess(STEP, of("bfifo", 2 * STEP)), None);
+        for ours in [0, STEP / 3, STEP * 3 / 2] {
+            assert_eq!(excess(ours, of("bfifo", 10 * STEP)), None, "{ours}");
+        }
+        for kind in ["netem", "fq", "fq_codel"] {
+            assert_eq!(excess(STEP, of(kind, 10 * STEP)), None, "{kind}");
+        }
+    }
+
+    #[test]
+    fn the_classes_of_a_shaper_are_apart_and_the_queues_of_a_nic_are_one() {
+        let beneath = |root| {
+            move |departed| {
+                vec![
+                    qdisc(root, None, departed, 10 * STEP),
+                    qdisc("pfifo", Some(1), departed * 9 / 10, 0),
+                    qdisc("pfifo", Some(2), departed / 10, 10 * STEP),
+                ]
+            }
+        };
+        assert_eq!(excess(STEP * 9 / 10, beneath("htb")), None);
+        assert_eq!(excess(STEP, beneath("mq")), Some(15));
+    }
+}
