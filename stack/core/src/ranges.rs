@@ -22,14 +22,21 @@ impl RangeSet {
         self.ranges.iter().map(|(&start, &end)| start..end)
     }
 
+    #[inline]
     pub(crate) fn containing(&self, offset: u64) -> Option<Range<u64>> {
-        let (&start, &end) = self.ranges.range(..=offset).next_back()?;
+        if self.is_empty() {
+            return None;
+        }
+        // Most questions are about the highest range, which takes no search.
+        let highest = self.ranges.last_key_value().filter(|(start, _)| **start <= offset);
+        let (&start, &end) = highest.or_else(|| self.ranges.range(..=offset).next_back())?;
         (offset < end).then_some(start..end)
     }
 
     /// The lowest run of `range` that is in the set.
+    #[inline]
     pub(crate) fn first_overlap(&self, range: Range<u64>) -> Option<Range<u64>> {
-        if range.is_empty() {
+        if range.is_empty() || *self.ranges.last_key_value()?.1 <= range.start {
             return None;
         }
         let held = self
@@ -40,6 +47,12 @@ impl RangeSet {
 
     pub(crate) fn insert(&mut self, range: Range<u64>) {
         let Range { mut start, mut end } = range;
+        if let Some(mut highest) = self.ranges.last_entry()
+            && (*highest.key()..=*highest.get()).contains(&start)
+        {
+            highest.insert(end.max(*highest.get()));
+            return;
+        }
         while let Some((&other_start, &other_end)) = self.ranges.range(..=end).next_back()
             && other_end >= start
         {

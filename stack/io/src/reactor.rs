@@ -198,10 +198,7 @@ impl Reactor {
         app: &mut impl App,
     ) -> io::Result<Progress> {
         let mut time = now();
-        let before = endpoint.counters();
-        if let Some(uplink) = &self.uplink {
-            endpoint.set_host_queue(uplink.drains_at());
-        }
+        let sent_before = endpoint.counters().packets_sent;
         let end = time + TRANSMIT_SLICE;
         let progress = loop {
             self.app_due |= app.deadline().is_some_and(|due| due <= time);
@@ -209,7 +206,7 @@ impl Reactor {
                 app.poll(time, endpoint);
                 time = now();
             }
-            let progress = endpoint.transmit(time, device);
+            let progress = self.send_burst(time, device, endpoint);
             if progress != Progress::Sent {
                 break progress;
             }
@@ -218,13 +215,20 @@ impl Reactor {
                 break progress;
             }
         };
-        let after = endpoint.counters();
-        self.last_sent = (after.packets_sent - before.packets_sent) as usize;
-        if let Some(uplink) = self.uplink.as_ref().filter(|_| self.last_sent > 0) {
-            uplink.on_sent(after.bytes_sent - before.bytes_sent);
-        }
+        self.last_sent = (endpoint.counters().packets_sent - sent_before) as usize;
         device.flush()?;
         Ok(progress)
+    }
+
+    fn send_burst(&self, now: Time, device: &mut impl Device, endpoint: &mut Endpoint) -> Progress {
+        let Some(uplink) = &self.uplink else { return endpoint.transmit(now, device) };
+        endpoint.set_host_queue(uplink.drains_at());
+        let before = endpoint.counters().bytes_sent;
+        let progress = endpoint.transmit(now, device);
+        if let sent @ 1.. = endpoint.counters().bytes_sent - before {
+            uplink.on_sent(now, sent);
+        }
+        progress
     }
 
     fn wait(&mut self, now: Time, deadline: Option<Time>) -> io::Result<()> {

@@ -2,8 +2,9 @@
 //!
 //! The kernel's TCP stops when its own qdisc holds a little of its data (TCP Small Queues). A write
 //! to a TUN succeeds whatever waits beyond it, since IP input disowns the packet. So a thread reads
-//! the qdiscs' counters while the loops send, and tells them when a queue of theirs is long. It is a
-//! thread because a dump may wait for the kernel's RTNL lock.
+//! the qdiscs' counters while the loops send, and tells them how long a queue of theirs is and how fast
+//! it drains. Between its samples the loops add what they send. It is a thread because a dump may wait
+//! for the kernel's RTNL lock.
 
 mod estimate;
 
@@ -14,10 +15,10 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::thread;
 
-use headstart_core::Time;
+use headstart_core::{Rate, Time};
 use headstart_linux::netlink::Netlink;
 
-use self::estimate::Estimator;
+use self::estimate::{Estimator, TARGET};
 use crate::now;
 
 /// The thread sleeps at least this many times as long as a dump took, for hosts with many links.
@@ -34,7 +35,9 @@ pub(crate) struct Uplink {
 #[derive(Debug, Default)]
 struct Shared {
     bytes_sent: AtomicU64,
-    drains_at: AtomicU64,
+    /// The bytes per second of a link that has lately been full, or else 0.
+    rate: AtomicU64,
+    empty_at: AtomicU64,
     /// The thread waits for the next send.
     is_parked: AtomicBool,
 }
@@ -62,8 +65,13 @@ impl Uplink {
         watcher.map_or(Ok(()), |watcher| thread.spawn(|| watcher.run()).map(drop))
     }
 
-    pub(crate) fn on_sent(&self, bytes: u64) {
+    pub(crate) fn on_sent(&self, now: Time, bytes: u64) {
         self.shared.bytes_sent.fetch_add(bytes, Relaxed);
+        if let rate @ 1.. = self.shared.rate.load(Relaxed) {
+            let added = Rate::from_bytes_per_second(rate).time_for(bytes);
+            let later = |empty_at| Some((Time::from_nanos(empty_at).max(now) + added).as_nanos());
+            let _ = self.shared.empty_at.fetch_update(Relaxed, Relaxed, later);
+        }
         if self.shared.is_parked.load(Relaxed) {
             // If the channel is full, the thread is about to wake anyway.
             let _ = self.wake.try_send(());
@@ -72,7 +80,7 @@ impl Uplink {
 
     /// When the queue will be short again if nothing is added.
     pub(crate) fn drains_at(&self) -> Time {
-        Time::from_nanos(self.shared.drains_at.load(Relaxed))
+        Time::from_nanos(self.shared.empty_at.load(Relaxed)) - TARGET
     }
 }
 
@@ -85,15 +93,16 @@ impl Watcher {
             let qdiscs = self.netlink.qdiscs().unwrap_or_default();
             let sampled_at = now();
             let sent = self.shared.bytes_sent.load(Relaxed);
-            let excess = estimator.observe(sampled_at, sent, &qdiscs);
-            let drains_at = excess.map_or(Time::ZERO, |excess| sampled_at + excess);
-            self.shared.drains_at.store(drains_at.as_nanos(), Relaxed);
+            let queue = estimator.observe(sampled_at, sent, &qdiscs);
+            let empty_at = queue.map_or(Time::ZERO, |queue| sampled_at + queue.wait());
+            self.shared.rate.store(queue.map_or(0, |queue| queue.rate.bytes_per_second()), Relaxed);
+            self.shared.empty_at.store(empty_at.as_nanos(), Relaxed);
 
             let rest = estimator.interval().max(REST_PER_DUMP * (sampled_at - began));
             if self.woken.recv_timeout(rest) == Err(RecvTimeoutError::Disconnected) {
                 return;
             }
-            if excess.is_none() && self.shared.bytes_sent.load(Relaxed) == sent {
+            if queue.is_none() && self.shared.bytes_sent.load(Relaxed) == sent {
                 self.shared.is_parked.store(true, Relaxed);
                 let Ok(()) = self.woken.recv() else { return };
                 self.shared.is_parked.store(false, Relaxed);

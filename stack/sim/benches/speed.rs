@@ -18,7 +18,7 @@ fn main() {
         ("1 Gb/s, 100 ms, cubic", Path::mbit_ms(1000, 100), "cubic"),
     ];
     println!(
-        "250 MB, verified; the median of {RUNS} runs\n{:26} times real time  ns per segment",
+        "250 MB, verified; the median of {RUNS} runs\n{:26} times real time  ns per segment  virtual time, to compare between builds",
         ""
     );
     for (name, path, cc) in cases {
@@ -31,6 +31,7 @@ fn main() {
         runs.sort_by_key(|(took, _)| *took);
         let (took, finished) = &runs[RUNS / 2];
         let per_segment = took.as_nanos() / u128::from(finished.sender.segments_sent);
-        println!("{name:26} {:15.0} {per_segment:15}", finished.time.div_duration_f64(*took));
+        let speed = finished.time.div_duration_f64(*took);
+        println!("{name:26} {speed:15.0} {per_segment:15}  {:?}", finished.time);
     }
 }

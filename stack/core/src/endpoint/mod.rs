@@ -233,6 +233,7 @@ impl Endpoint {
     }
 
     /// Totals and current holdings.
+    #[inline]
     pub fn counters(&self) -> Counters {
         Counters {
             connections: self.table.len(),

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use headstart_cc::{Event, Limit, Sent, Time};
 
-use super::host::QUEUED_SEGMENTS;
+use super::host::QUEUE_RECHECK;
 use super::{Host, RateCap, Sender, pacer};
 use crate::Transmit;
 use crate::deadline::Deadline;
@@ -31,6 +31,11 @@ impl Sender {
     /// What may leave at `now`. If nothing may, the timers are set for when something can.
     pub(crate) fn depart(&mut self, now: Time, host: Host) -> Option<Departure> {
         self.timers.resume = Deadline::NEVER;
+        // A receiver is asked after every packet, and has had nothing to send for long.
+        if self.flow.limit == Limit::Application && self.is_drained() && !self.timers.probe_wanted {
+            self.stop(now, Limit::Application);
+            return None;
+        }
         self.announce_restart(now);
         match self.choose(now, host) {
             Ok(departure) => Some(departure),
@@ -70,6 +75,7 @@ impl Sender {
         self.tally.bytes_sent += payload;
         self.tally.segments_sent += packets;
         self.last_sent_at = Some(now);
+        self.last_burst = bytes as u32;
         self.pacer.sent(now, bytes, self.plan.pacing);
         if let Some(cap) = &mut self.rate_cap {
             cap.sent(now, bytes);
@@ -108,8 +114,8 @@ impl Sender {
         if room < mss && self.board.lost() == 0 && self.unsent() > room {
             return Err(Limit::Window);
         }
-        let host_queue = self.host_queue(now, host).filter(|_| !probing);
-        let burst = host_queue.map_or(u64::MAX, |_| QUEUED_SEGMENTS * mss);
+        let share = self.queue_share(now, host).filter(|_| !probing);
+        let burst = share.map_or(u64::MAX, |share| share.bytes);
         let allowance = room.min(burst).min(self.burst_size(host));
         let unanswered =
             (probing && self.recovery.is_repairing()).then(|| self.board.oldest_range());
@@ -130,7 +136,7 @@ impl Sender {
         let held = self.plan.hold_until.filter(|_| !departure.retransmit && !probing);
         let paced = self.plan.pacing.map(|rate| self.pacer.due(rate));
         let capped = self.rate_cap.as_deref().map(RateCap::due);
-        let queued = host_queue.and_then(|excess| Some(self.last_sent_at? + excess));
+        let queued = share.map(|share| share.opens);
         let gates = [
             (capped, Limit::RateCap),
             (paced, Limit::Pacer),
@@ -139,24 +145,21 @@ impl Sender {
         ];
         match gates.into_iter().max_by_key(|(opens, _)| *opens) {
             Some((Some(opens), limit)) if opens > now => {
-                self.timers.resume = Deadline::at(host.wake_at(opens, || self.gap(limit)));
+                let latest = if limit == Limit::HostQueue { now + QUEUE_RECHECK } else { opens };
+                self.timers.resume =
+                    Deadline::at(host.wake_at(opens.min(latest), || self.gap(limit)));
                 Err(limit)
             }
             _ => Ok(departure),
         }
     }
 
-    /// By how much the host's queue is too long. A flow with a shorter RTT does not pass through it.
-    fn host_queue(&self, now: Time, host: Host) -> Option<Duration> {
-        let excess = (host.queue_drains_at > now).then(|| host.queue_drains_at - now)?;
-        (self.rtt.smoothed().max(self.rtt.latest())? > excess).then_some(excess)
-    }
-
-    /// The time between bursts under `limit`, if it repays lateness.
+    /// The time between bursts under `limit`, if some lateness does no harm.
     fn gap(&self, limit: Limit) -> Duration {
         match (limit, &self.rate_cap) {
             (Limit::RateCap, Some(cap)) => cap.pacer.gap(),
             (Limit::Pacer, _) => self.pacer.gap(),
+            (Limit::HostQueue, _) => QUEUE_RECHECK,
             _ => Duration::ZERO,
         }
     }

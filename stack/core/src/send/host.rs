@@ -2,20 +2,23 @@
 
 use std::time::Duration;
 
-use headstart_cc::Time;
+use headstart_cc::{Rate, Time};
 
-use super::pacer;
+use super::{Sender, pacer};
 
 /// From so many backlogged connections on, a paced burst may have so many segments however slow
 /// its flow. Linux sends from two to ten.
-const CROWDS: [(usize, u64); 3] = [(4096, 8), (1024, 4), (32, 2)];
+const CROWDS: [(usize, u64); 3] = [(1024, 8), (256, 4), (32, 2)];
 /// In a crowd a burst carries up to this long of data, as it always does in Linux.
 const CROWDED_QUANTUM: Duration = Duration::from_millis(1);
 /// The coarsest grid, in nanoseconds, to which departures are put off.
 const MAX_SLACK: u64 = 1 << 20;
-/// The segments that a connection may have in the host's queue, beyond its share of what keeps the
-/// link busy. TCP Small Queues allows Linux's own about four.
-pub(super) const QUEUED_SEGMENTS: u64 = 3;
+/// What a connection may have in the host's queue, beyond what keeps the link busy: so many segments
+/// and so long of its own data. TCP Small Queues allows Linux's own about as much.
+const QUEUED_SEGMENTS: u64 = 3;
+const QUEUED_TIME: Duration = Duration::from_millis(1);
+/// A connection that waits for the host's queue looks again after this, since estimates change.
+pub(super) const QUEUE_RECHECK: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Host {
@@ -48,6 +51,26 @@ impl Host {
         let slack = (gap().as_nanos() / 2).clamp(1, MAX_SLACK.into()) as u64;
         let on_grid = due.as_nanos().checked_next_multiple_of(1 << slack.ilog2());
         on_grid.map_or(due, Time::from_nanos)
+    }
+}
+
+/// A connection's part of a queue that is too long.
+#[derive(Clone, Copy)]
+pub(super) struct QueueShare {
+    pub bytes: u64,
+    /// When the next burst keeps within them.
+    pub opens: Time,
+}
+
+impl Sender {
+    /// `None` while the host's queue is short, or too long for this flow's RTT to include.
+    pub(super) fn queue_share(&self, now: Time, host: Host) -> Option<QueueShare> {
+        let excess = (host.queue_drains_at > now).then(|| host.queue_drains_at - now)?;
+        let rtt = self.rtt.smoothed().max(self.rtt.latest()).filter(|&rtt| rtt > excess)?;
+        let own = Rate::of(self.in_flight(), rtt).bytes_in(QUEUED_TIME);
+        let bytes = QUEUED_SEGMENTS * self.mss() + own;
+        let gap = Rate::of(bytes, excess).time_for(bytes.min(self.last_burst.into()));
+        Some(QueueShare { bytes, opens: self.last_sent_at.map_or(now, |last| last + gap) })
     }
 }
 

@@ -98,6 +98,8 @@ pub(crate) struct Sender {
     announced_end: u64,
     /// When data last left, unless the controller has since been told of a restart.
     last_sent_at: Option<Time>,
+    /// How many bytes left then.
+    last_burst: u32,
 }
 
 impl Sender {
@@ -134,6 +136,7 @@ impl Sender {
             short_end: 0,
             announced_end: 0,
             last_sent_at: None,
+            last_burst: 0,
         };
         sender.notify(now, &Event::Established);
         sender

@@ -127,6 +127,10 @@ fn configure(netlink: &mut Netlink, name: &str, mtu: u16, to: &Addresses) -> io:
     if let Err(error) = netlink.set_queue_length(name, QUEUE_LENGTH) {
         tracing::debug!("cannot lengthen the queue of {name}: {error}");
     }
+    // A TUN queues for itself, so a qdisc would only add work for each ACK.
+    if let Err(error) = netlink.set_qdisc(name, "noqueue", &[]) {
+        tracing::debug!("cannot remove the qdisc of {name}: {error}");
+    }
     let up = netlink.set_mtu(name, mtu.into()).and_then(|()| netlink.set_up(name));
     up.map_err(because(format!("cannot bring up {name}")))?;
     assign(netlink, name, to, false)

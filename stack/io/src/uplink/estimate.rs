@@ -3,17 +3,19 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use headstart_core::Time;
+use headstart_core::{Rate, Time};
 use headstart_linux::netlink::qdisc::Qdisc;
 
 /// A queue of this long keeps the link busy from one sample to the next, even if that is late.
-const TARGET: Duration = Duration::from_millis(5);
-/// How often to sample while a FIFO holds something, while all are empty, and without any.
+pub(super) const TARGET: Duration = Duration::from_millis(5);
+/// How often to sample while a FIFO is in use or was lately full, while all are empty, and without any.
 const BUSY_INTERVAL: Duration = Duration::from_millis(2);
 const EMPTY_INTERVAL: Duration = Duration::from_millis(10);
 const ABSENT_INTERVAL: Duration = Duration::from_secs(1);
 /// Older samples fade with this time constant.
 const MEMORY: Duration = Duration::from_millis(100);
+/// A link's rate is trusted for this long after it was last full.
+const RECENT: Duration = Duration::from_secs(1);
 /// A FIFO is ours if what we send is this share of what enters it. With more, we also send by
 /// another way, and cannot tell which flows to hold. With less, it may carry none of ours.
 const OUR_SHARE: std::ops::RangeInclusive<f64> = 0.5..=1.1;
@@ -43,13 +45,26 @@ struct Fifo {
     /// Fading sums over the time in which it was not empty, which give the link's rate.
     busy_bytes: f64,
     busy_s: f64,
-    /// How long it has not been seen empty.
-    standing: Duration,
+    /// How much longer it counts as having lately been full.
+    full_for: Duration,
+}
+
+/// A FIFO of ours that has lately been full.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Queue {
+    pub(super) rate: Rate,
+    backlog: u64,
+}
+
+impl Queue {
+    pub(super) fn wait(self) -> Duration {
+        self.rate.time_for(self.backlog)
+    }
 }
 
 impl Estimator {
-    /// By how much our queue is too long, if it is. `sent` counts all our bytes so far.
-    pub(super) fn observe(&mut self, now: Time, sent: u64, qdiscs: &[Qdisc]) -> Option<Duration> {
+    /// The longest such queue. `sent` counts all our bytes so far.
+    pub(super) fn observe(&mut self, now: Time, sent: u64, qdiscs: &[Qdisc]) -> Option<Queue> {
         let elapsed = now - std::mem::replace(&mut self.sampled_at, now);
         let ours = sent - std::mem::replace(&mut self.sent, sent);
         let mut before = std::mem::take(&mut self.fifos);
@@ -62,15 +77,17 @@ impl Estimator {
             };
             self.fifos.insert(place, fifo);
         }
-        self.fifos.values().filter_map(Fifo::excess).max()
+        let full = self.fifos.values().filter(|fifo| fifo.is_ours() && !fifo.full_for.is_zero());
+        full.map(Fifo::queue).max_by_key(|queue| queue.wait())
     }
 
     /// When the next sample is due.
     pub(super) fn interval(&self) -> Duration {
-        match self.fifos.values().map(|fifo| fifo.last.backlog).max() {
+        let is_busy = |fifo: &Fifo| fifo.last.backlog > 0 || !fifo.full_for.is_zero();
+        match self.fifos.values().map(is_busy).max() {
             None => ABSENT_INTERVAL,
-            Some(0) => EMPTY_INTERVAL,
-            Some(_) => BUSY_INTERVAL,
+            Some(false) => EMPTY_INTERVAL,
+            Some(true) => BUSY_INTERVAL,
         }
     }
 }
@@ -96,25 +113,35 @@ impl Fifo {
         self.ours = kept * self.ours + ours as f64;
         self.arrived = kept * self.arrived + departed + growth;
         // Over a longer gap it may have been empty between the samples.
-        if self.last.backlog > 0 && counts.backlog > 0 && elapsed < MEMORY {
+        let was_busy = self.last.backlog > 0 && counts.backlog > 0 && elapsed < MEMORY;
+        self.last = counts;
+        self.full_for = self.full_for.saturating_sub(elapsed);
+        if was_busy {
             self.busy_bytes = kept * self.busy_bytes + departed;
             self.busy_s = kept * self.busy_s + elapsed.as_secs_f64();
-            self.standing += elapsed;
-        } else {
-            self.standing = Duration::ZERO;
+            if self.queue().wait() > TARGET {
+                self.full_for = RECENT;
+            }
+        } else if self.full_for.is_zero() {
+            self.busy_bytes = 0.0;
+            self.busy_s = 0.0;
         }
-        self.last = counts;
         self
     }
 
-    fn excess(&self) -> Option<Duration> {
-        if !OUR_SHARE.contains(&(self.ours / self.arrived)) {
-            return None;
+    fn is_ours(&self) -> bool {
+        OUR_SHARE.contains(&(self.ours / self.arrived))
+    }
+
+    fn queue(&self) -> Queue {
+        let backlog = self.last.backlog;
+        let busy = Duration::from_secs_f64(self.busy_s);
+        let mut rate = Rate::of(self.busy_bytes as u64, busy);
+        if busy < MEMORY / 2 {
+            // Large packets leave in lumps, so a young queue's rate may be far too low.
+            rate = rate.max(Rate::of(backlog, busy + TARGET));
         }
-        let wait_s = self.last.backlog as f64 * self.busy_s / self.busy_bytes;
-        let wait = Duration::try_from_secs_f64(wait_s).unwrap_or(Duration::MAX);
-        // Large packets leave in lumps, so a young queue's rate may be far too low.
-        Some(wait.saturating_sub(TARGET).min(self.standing)).filter(|excess| !excess.is_zero())
+        Queue { rate, backlog }
     }
 }
 
@@ -137,7 +164,7 @@ mod tests {
             estimator.observe(now, step * ours, &qdiscs(step * STEP))
         };
         let all: Vec<_> = (0..500).map(observe).collect();
-        all[499].map(|excess| (excess.as_secs_f64() * 1e3).round() as u64)
+        all[499].map(|queue| ((queue.wait() - TARGET).as_secs_f64() * 1e3).round() as u64)
     }
 
     #[test]
