@@ -1,13 +1,11 @@
 //! The CPU that a crowd of slow, paced downloads takes, beside nginx paced by the kernel.
 
 use std::net::{Ipv4Addr, TcpStream};
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
-use std::{fs, io, thread};
+use std::{fs, io};
 
 use headstart_cc::Rate;
-use headstart_linux::kernel::{limit_pacing, set_idle_priority};
+use headstart_linux::kernel::limit_pacing;
 use headstart_netns_tests::{Process, Readers, allow_many_open_files};
 use rustix::net::sockopt::socket_acceptconn;
 use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, pidfd_getfd, pidfd_open};
@@ -19,15 +17,14 @@ use crate::{Settings, summary};
 const RATE: Rate = Rate::from_bits_per_second(1_000_000);
 const SPREAD: Duration = Duration::from_millis(500);
 const WARM_UP: Duration = Duration::from_secs(1);
-const PERIOD: Duration = Duration::from_secs(2);
-/// A spinning thread that sees the clock jump by this much was interrupted.
-const INTERRUPTION: Duration = Duration::from_nanos(500);
+const PERIOD: Duration = Duration::from_secs(3);
 
+/// The whole machine's time in cores, less the clients'. The kernel paces from interrupts, which
+/// belong to no process.
 struct Cost {
-    /// What the load took from threads that spin at the lowest priority, less the clients' own time.
-    cores: f64,
-    /// The time that was not idle, less the same. It leaves out interrupts on an idle core, in which
-    /// the kernel paces, and includes waking a core, which on a virtual machine is slow and varies.
+    /// What the timer tick found running.
+    busy: f64,
+    /// What was not idle. Some kernels count an interrupt on an idle core as idle.
     not_idle: f64,
     /// The slowest download's share of [`RATE`].
     least: f64,
@@ -46,16 +43,16 @@ pub(crate) fn against_nginx(settings: &Settings) -> Result<(), String> {
         let pairs: Vec<_> = (0..settings.runs).map(|_| [HEADSTART, SERVER].map(cost)).collect();
         settings.title(&format!("{flows} downloads at 1 Mb/s each"));
         for (side, name) in ["headstart", "nginx"].into_iter().enumerate() {
-            let cores = summary(pairs.iter().map(|pair| pair[side].cores));
+            let busy = summary(pairs.iter().map(|pair| pair[side].busy));
             let not_idle = summary(pairs.iter().map(|pair| pair[side].not_idle));
             let least = summary(pairs.iter().map(|pair| 100.0 * pair[side].least));
             println!(
-                "  {name:<10} {cores} cores, {not_idle} not idle; slowest {least}% of its rate"
+                "  {name:<10} {busy} cores busy, {not_idle} not idle; slowest {least}% of its rate"
             );
         }
-        let cores = summary(pairs.iter().map(|[a, b]| a.cores / b.cores));
+        let busy = summary(pairs.iter().map(|[a, b]| a.busy / b.busy));
         let not_idle = summary(pairs.iter().map(|[a, b]| a.not_idle / b.not_idle));
-        println!("  {:<10} {cores}, {not_idle}", "ratio");
+        println!("  {:<10} {busy}, {not_idle}", "ratio");
     }
     Ok(())
 }
@@ -70,71 +67,47 @@ fn pace(nginx: &Process) -> io::Result<()> {
 }
 
 fn measure(testbed: &Testbed, server: Ipv4Addr, flows: usize) -> io::Result<Cost> {
-    let background = interrupted_during(testbed, || {
-        thread::sleep(WARM_UP / 2);
-        Ok(())
-    })?;
     let download = || {
         let mut readers = Readers::start((server, 80).into(), flows, SPREAD)?;
         readers.read_until(Instant::now() + WARM_UP)?;
         readers.received.fill(0);
         let start = Instant::now();
-        let mut clients = [0.0; 2];
-        let mut read = |phase: usize| {
-            let before = clock_gettime(ClockId::ThreadCPUTime);
-            readers.read_until(Instant::now() + PERIOD)?;
-            let spent = Duration::try_from(clock_gettime(ClockId::ThreadCPUTime) - before);
-            clients[phase] = spent.map_err(io::Error::other)?.div_duration_f64(PERIOD);
-            Ok(())
-        };
-        let not_idle = not_idle_during(|| read(0))?;
-        let interrupted = interrupted_during(testbed, || read(1))?;
+        let before = Seconds::so_far()?;
+        readers.read_until(start + PERIOD)?;
+        let after = Seconds::so_far()?;
+        let elapsed = start.elapsed();
+        let share = |of: fn(&Seconds) -> f64| (of(&after) - of(&before)) / elapsed.as_secs_f64();
+        let clients = share(|seconds| seconds.this_thread);
         let least = readers.received.iter().min().copied().unwrap_or(0);
         Ok(Cost {
-            cores: interrupted - background - clients[1],
-            not_idle: not_idle - clients[0],
-            least: least as f64 / RATE.bytes_in(start.elapsed()) as f64,
+            busy: share(|seconds| seconds.busy) - clients,
+            not_idle: after.cores as f64 - share(|seconds| seconds.idle) - clients,
+            least: least as f64 / RATE.bytes_in(elapsed) as f64,
         })
     };
     testbed.on_core(Side::Client, || testbed.client.run(download))
 }
 
-/// How much of the server's and the client's core anything at all takes, in cores.
-fn interrupted_during(testbed: &Testbed, work: impl FnOnce() -> io::Result<()>) -> io::Result<f64> {
-    let is_over = AtomicBool::new(false);
-    let spin = |side| {
-        testbed.pin(side);
-        set_idle_priority()?;
-        let start = Instant::now();
-        let mut last = start;
-        let mut lost = Duration::ZERO;
-        while !is_over.load(Relaxed) {
-            let now = Instant::now();
-            lost += Some(now - last).filter(|&gap| gap > INTERRUPTION).unwrap_or_default();
-            last = now;
-        }
-        // One that never had its core lost all of it.
-        io::Result::Ok(if last == start { 1.0 } else { lost.div_duration_f64(last - start) })
-    };
-    thread::scope(|scope| {
-        let spinners = [Side::Server, Side::Client].map(|side| scope.spawn(move || spin(side)));
-        let outcome = work();
-        is_over.store(true, Relaxed);
-        outcome.and(spinners.into_iter().map(|thread| thread.join().expect("no panic")).sum())
-    })
+struct Seconds {
+    busy: f64,
+    idle: f64,
+    this_thread: f64,
+    cores: usize,
 }
 
-/// How much of the whole machine is not idle, in cores.
-fn not_idle_during(work: impl FnOnce() -> io::Result<()>) -> io::Result<f64> {
-    let idle_seconds = |stat: &str| {
-        let idle_and_waiting = stat.split_whitespace().skip(4).take(2);
-        let ticks: u64 = idle_and_waiting.flat_map(str::parse::<u64>).sum();
-        ticks as f64 / rustix::param::clock_ticks_per_second() as f64
-    };
-    let before = fs::read_to_string("/proc/stat")?;
-    let start = Instant::now();
-    work()?;
-    let idle = idle_seconds(&fs::read_to_string("/proc/stat")?) - idle_seconds(&before);
-    let cores = before.lines().filter(|line| line.starts_with("cpu")).count() - 1;
-    Ok(cores as f64 - idle / start.elapsed().as_secs_f64())
+impl Seconds {
+    fn so_far() -> io::Result<Self> {
+        // proc_stat(5): user, nice, system, idle, iowait, irq, softirq.
+        let stat = fs::read_to_string("/proc/stat")?;
+        let ticks: Vec<f64> = stat.split_whitespace().skip(1).take(7).flat_map(str::parse).collect();
+        let per_second = rustix::param::clock_ticks_per_second() as f64;
+        let idle = (ticks[3] + ticks[4]) / per_second;
+        let own = Duration::try_from(clock_gettime(ClockId::ThreadCPUTime));
+        Ok(Self {
+            busy: ticks.iter().sum::<f64>() / per_second - idle,
+            idle,
+            this_thread: own.map_err(io::Error::other)?.as_secs_f64(),
+            cores: stat.lines().filter(|line| line.starts_with("cpu")).count() - 1,
+        })
+    }
 }

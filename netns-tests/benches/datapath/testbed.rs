@@ -86,17 +86,12 @@ impl Testbed {
     /// Runs `start` on the core of `side`, which the threads and processes that it starts inherit.
     pub(crate) fn on_core<T>(&self, side: Side, start: impl FnOnce() -> T) -> T {
         let before = sched_getaffinity(None).expect("our affinity");
-        self.pin(side);
-        let started = start();
-        sched_setaffinity(None, &before).expect("our earlier affinity");
-        started
-    }
-
-    /// Keeps the calling thread on the core of `side`.
-    pub(crate) fn pin(&self, side: Side) {
         let mut core = CpuSet::new();
         core.set(self.cores[side as usize]);
         sched_setaffinity(None, &core).expect("an allowed core");
+        let started = start();
+        sched_setaffinity(None, &before).expect("our earlier affinity");
+        started
     }
 
     /// Starts our server, and returns it with the file's URL.

@@ -112,22 +112,13 @@ pub fn open_receive_window(stream: &TcpStream, bytes: u32) -> io::Result<()> {
 
 /// Lets the calling thread, and those that it starts, run ahead of all ordinary ones and of those
 /// with a lower `priority`, which counts from 1. It takes `CAP_SYS_NICE` on the host.
-pub fn set_realtime_priority(priority: u8) -> io::Result<()> {
-    set_policy(libc::SCHED_FIFO, priority)
-}
-
-/// Lets the calling thread run only when nothing else wants its core.
-pub fn set_idle_priority() -> io::Result<()> {
-    set_policy(libc::SCHED_IDLE, 0)
-}
-
 #[allow(unsafe_code)]
-fn set_policy(policy: libc::c_int, priority: u8) -> io::Result<()> {
+pub fn set_realtime_priority(priority: u8) -> io::Result<()> {
     // SAFETY: the structure holds only integers, for which zero is a value.
     let mut wanted: libc::sched_param = unsafe { std::mem::zeroed() };
     wanted.sched_priority = priority.into();
     // SAFETY: the thread is the caller, so it exists, and `wanted` outlives the call.
-    match unsafe { libc::pthread_setschedparam(libc::pthread_self(), policy, &wanted) } {
+    match unsafe { libc::pthread_setschedparam(libc::pthread_self(), libc::SCHED_FIFO, &wanted) } {
         0 => Ok(()),
         code => Err(io::Error::from_raw_os_error(code)),
     }

@@ -176,8 +176,10 @@ impl Sender {
         let paced = self.plan.pacing.map(|it| it.bytes_in(pacer::quantum(self.rtt.min(), quantum)));
         let capped = self.rate_cap.as_ref().map(|cap| cap.rate.bytes_in(quantum));
         let even = paced.unwrap_or(u64::MAX).min(capped.unwrap_or(u64::MAX));
-        // A small window still leaves in at least two bursts.
-        let cheap = (host.min_burst_segments() * mss).min(self.plan.cwnd / 2);
+        // A small window still leaves in at least two bursts, unless a cap keeps it from filling.
+        let is_capped = self.flow.limit == Limit::RateCap;
+        let most = if is_capped { self.plan.cwnd } else { self.plan.cwnd / 2 };
+        let cheap = (host.min_burst_segments() * mss).min(most);
         let device = Transmit::MAX_PAYLOAD.min(MAX_BURST_SEGMENTS * mss);
         even.max(cheap).min(device).min(self.plan.max_burst.unwrap_or(u64::MAX)).max(mss)
     }
