@@ -9,7 +9,7 @@ use std::process::Command;
 use std::time::Duration;
 use std::{fs, io};
 
-use crate::{Netns, Process, namespace};
+use crate::{Netns, Process, namespace, program};
 
 const TIMEOUT: Duration = Duration::from_secs(1200);
 const DONE: &str = "JOB_EXIT=0";
@@ -40,13 +40,19 @@ pub fn host_has_netem(netns: &Netns) -> bool {
 impl NetemKernel {
     /// Finds one for `headstart`, a binary in one of cargo's profile folders, or says why it cannot.
     pub fn find(headstart: impl Into<PathBuf>) -> Result<Self, String> {
-        let (netns, headstart): (_, PathBuf) = (namespace()?, headstart.into());
         if host_has_netem(&namespace()?) {
-            return Ok(Self { netns, headstart, guest: None });
+            return Ok(Self { netns: namespace()?, headstart: headstart.into(), guest: None });
         }
+        Self::guest(headstart)
+    }
+
+    /// The guest, even if the host has netem.
+    pub fn guest(headstart: impl Into<PathBuf>) -> Result<Self, String> {
+        let netns = program("tc").and_then(|_| namespace())?;
+        let headstart: PathBuf = headstart.into();
         let mut folders = headstart.ancestors().map(|folder| folder.join("guest"));
         let guest = folders.find(|guest| guest.join("vmlinuz").exists());
-        let guest = guest.ok_or("this kernel has no netem; run .ci/fetch-guest to get one")?;
+        let guest = guest.ok_or("there is no guest kernel; run .ci/fetch-guest")?;
         Ok(Self { netns, headstart, guest: Some(guest) })
     }
 
@@ -112,10 +118,12 @@ impl NetemKernel {
             fs::copy(from, to).map(drop)
         };
         copy(&guest.join("busybox"), "bin/busybox")?;
+        let tc = program("tc").map_err(io::Error::other)?;
         copy(&self.headstart, "bin/headstart")?;
-        let libraries = Command::new("ldd").arg(&self.headstart).output()?.stdout;
+        copy(&tc, "bin/tc")?;
+        let libraries = Command::new("ldd").args([&self.headstart, &tc]).output()?.stdout;
         for word in String::from_utf8_lossy(&libraries).split_whitespace() {
-            if word.starts_with('/') {
+            if word.starts_with('/') && !word.ends_with(':') {
                 copy(Path::new(word), word)?;
             }
         }

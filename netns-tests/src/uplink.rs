@@ -1,8 +1,9 @@
 //! A server whose own link is the bottleneck: a shaper over a deep FIFO, and then 40 ms of path.
 
-use std::fs::File;
+use std::fs::{File, Permissions};
 use std::io;
 use std::net::SocketAddr;
+use std::os::unix::fs::PermissionsExt;
 use std::time::{Duration, Instant};
 
 use headstart_lab::realtime::{Layout, Network};
@@ -45,6 +46,8 @@ impl Uplink {
         let shaper = format!("tbf rate {mbit}mbit burst {burst} latency 1s");
         run(&network.server, &format!("tc qdisc replace dev down root {shaper}"));
         let folder = tempfile::tempdir().expect("a temporary folder");
+        let everyone = Permissions::from_mode(0o755);
+        std::fs::set_permissions(&folder, everyone).expect("our own folder");
         let file = File::create(folder.path().join("file")).expect("our own folder");
         file.set_len(4 << 30).expect("a sparse file");
         Ok(Self { network, folder, bits_per_second: f64::from(mbit) * 1e6 })

@@ -19,7 +19,14 @@ pub(crate) const ENTRY: Entry = Entry {
     ],
     make: Make::SlowStart(|values| {
         let params = Params::read(values);
-        Box::new(Vegas { params, base_rtt: Duration::MAX, growing: false, window: 0, samples: 0 })
+        Box::new(Vegas {
+            params,
+            base_rtt: Duration::MAX,
+            growing: false,
+            window: 0,
+            samples: 0,
+            last_rtt: None,
+        })
     }),
 };
 
@@ -30,6 +37,8 @@ parameters! {
     alternate: bool = switch(true);
     /// RTT samples that a round needs to be judged.
     samples: u64 = count(3, 1, 1000);
+    /// Judge a round by its last RTT, which includes the queue of its own burst, not its least.
+    last_rtt: bool = switch(false);
 }
 
 struct Vegas {
@@ -41,15 +50,15 @@ struct Vegas {
     /// The window when this round began, and its RTT samples before the current ACK.
     window: u64,
     samples: u64,
+    /// The sample before the current ACK.
+    last_rtt: Option<Duration>,
 }
 
 impl Vegas {
     /// The window that would leave no queue, if the round just ended showed one.
     fn judge(&self, cx: &Context<'_>, plan: &Plan) -> Option<u64> {
-        let rtt = cx
-            .round
-            .previous_min_rtt
-            .filter(|_| self.growing && self.samples >= self.params.samples)?;
+        let rtt = if self.params.last_rtt { self.last_rtt } else { cx.round.previous_min_rtt };
+        let rtt = rtt.filter(|_| self.growing && self.samples >= self.params.samples)?;
         let window = if self.params.alternate { self.window } else { plan.cwnd };
         let segments = (window / cx.flow.mss) as f64;
         let stretch = rtt.div_duration_f64(self.base_rtt);
@@ -70,6 +79,7 @@ impl SlowStart for Vegas {
             self.window = plan.cwnd;
         }
         self.samples = cx.round.samples;
+        self.last_rtt = ack.rtt.or(self.last_rtt);
         self.base_rtt = self.base_rtt.min(ack.rtt.unwrap_or(Duration::MAX));
         if self.growing {
             cx.grow(ack, plan);

@@ -99,7 +99,8 @@ impl Seconds {
     fn so_far() -> io::Result<Self> {
         // proc_stat(5): user, nice, system, idle, iowait, irq, softirq.
         let stat = fs::read_to_string("/proc/stat")?;
-        let ticks: Vec<f64> = stat.split_whitespace().skip(1).take(7).flat_map(str::parse).collect();
+        let ticks: Vec<f64> =
+            stat.split_whitespace().skip(1).take(7).flat_map(str::parse).collect();
         let per_second = rustix::param::clock_ticks_per_second() as f64;
         let idle = (ticks[3] + ticks[4]) / per_second;
         let own = Duration::try_from(clock_gettime(ClockId::ThreadCPUTime));

@@ -6,6 +6,7 @@ mod bans;
 mod compare;
 mod config;
 mod deploys;
+mod disciplines;
 mod doctor;
 mod emulator;
 mod engine;
@@ -37,5 +38,6 @@ mod sockets;
 mod starvation;
 mod tun;
 mod units;
+mod uplink;
 #[cfg(feature = "xdp")]
 mod xdp;

@@ -51,6 +51,7 @@ impl Trial {
                 self.hosts.acks == Acks::Usual,
                 "acks works only in sim; remove it, or use --link sim"
             );
+            ensure!(!self.hosts.no_sack, "no-sack works only in sim; remove it, or use --link sim");
             return realtime::check(self);
         }
         self.flows.iter().try_for_each(|flow| flow.factory(&self.path).map(drop))

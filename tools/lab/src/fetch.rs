@@ -33,6 +33,7 @@ pub(crate) fn of_flow(
 ) -> Fetch {
     let mut options = Options::new(Arc::new(Algorithm::default()));
     options.request_ecn = trial.path.down.ecn;
+    options.sack &= !trial.hosts.no_sack;
     options.initial_sequence = trial.initial_sequence;
     if let Some(model) = flow.client.model() {
         model.configure(&mut options, trial.seed);

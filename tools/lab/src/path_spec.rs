@@ -45,7 +45,7 @@ pub struct PathSpec {
     /// Lose them in runs of this mean length
     #[cfg_attr(feature = "clap", arg(long, value_name = "PACKETS", hide_short_help = true))]
     pub loss_burst: Option<f64>,
-    /// drop-tail, codel, fq_codel, pie, dualpi2, red, or a random drop such as "25% above 18MB"
+    /// drop-tail, codel, fq_codel, cake, pie, dualpi2, red, or a random drop such as "25% above 18MB"
     #[cfg_attr(feature = "clap", arg(long, value_name = "KIND", hide_short_help = true))]
     pub queue: Option<QueueKind>,
     /// Mark packets that the queue would drop early; clients then ask for ECN
@@ -120,6 +120,9 @@ pub struct PathSpec {
     /// In sim, when clients acknowledge: usual, quick (every segment) or delayed (every second)
     #[cfg_attr(feature = "clap", arg(long, value_name = "POLICY", hide_short_help = true))]
     pub acks: Option<Acks>,
+    /// In sim, clients refuse selective acknowledgements
+    #[cfg_attr(feature = "clap", arg(long, hide_short_help = true))]
+    pub no_sack: bool,
     /// The mean rate of unresponsive traffic that shares the bottleneck
     #[cfg_attr(feature = "clap", arg(long, value_name = "RATE", hide_short_help = true))]
     pub background: Option<BitRate>,

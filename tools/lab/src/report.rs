@@ -4,6 +4,7 @@ mod chart;
 mod figures;
 mod overview;
 mod page;
+pub(super) mod plot;
 mod svg;
 mod tables;
 pub(super) mod traffic;
@@ -15,6 +16,7 @@ use anyhow::{Context, Result};
 
 use super::cases::{cases, grouped};
 use super::{Error, ErrorKind, Results};
+pub(super) use figures::size_label;
 use figures::{Figure, Figures};
 use overview::Overview;
 use page::Page;

@@ -1,7 +1,9 @@
 //! Runs the papers' experiments, and judges each claim by the results.
 
+mod causes;
 mod claim;
 mod ess;
+mod figures;
 mod hystart;
 mod print;
 mod runs;
@@ -17,7 +19,9 @@ use anyhow::{Result, ensure};
 use serde::Serialize;
 
 use super::progress::run_with_bar;
+use super::report::plot::write_sections;
 use super::{Custom, LinkKind, Results, Scenario, Status, Sweep, write_report};
+use causes::Explanation;
 use claim::{Claim, Experiment, Verdict};
 use runs::Runs;
 
@@ -68,6 +72,7 @@ struct Finding {
     verdict: Verdict,
     unusable_trials: usize,
     claims: Vec<Claim>,
+    causes: Vec<Explanation>,
 }
 
 /// Runs the experiments, and writes to `output` which of their claims hold.
@@ -76,22 +81,22 @@ pub fn run(settings: &Settings, output: &mut impl Write) -> Result<()> {
     for &(name, text) in experiments.iter().flat_map(|(_, experiment)| experiment.scenarios) {
         Sweep::prepare(&settings.scenario(name, text)?)?;
     }
-    let mut names = Vec::new();
-    let mut sweeps = Vec::new();
+    let mut sweeps = Sweeps { settings, names: Vec::new(), results: Vec::new() };
     let mut findings = Vec::new();
+    let mut sections = Vec::new();
     for (paper, experiment) in experiments {
-        let mut places = Vec::new();
-        for &(name, text) in experiment.scenarios {
-            places.push(names.iter().position(|&done| done == name).unwrap_or(names.len()));
-            if !names.contains(&name) {
-                let out = settings.out.as_ref().map(|out| out.join(name.replace('/', "-")));
-                let sweep = Sweep { out, shard: None, jobs: settings.jobs };
-                sweeps.push(run_with_bar(&sweep, &settings.scenario(name, text)?, experiment.id)?);
-                names.push(name);
+        let results = sweeps.run(experiment.id, experiment.scenarios)?;
+        let mut finding = judge(paper, experiment, &results);
+        let is_drawn = settings.out.is_some() && finding.verdict != Verdict::NotMeasured;
+        let plots = is_drawn.then(|| figures::draw(experiment.id, &valid_runs(&results)));
+        let has_failed = matches!(finding.verdict, Verdict::PartlyHeld | Verdict::DidNotHold);
+        if has_failed && settings.link == LinkKind::Sim {
+            for cause in causes::all().filter(|cause| cause.of.contains(&experiment.id)) {
+                let results = sweeps.run(experiment.id, cause.scenarios)?;
+                finding.causes.push(cause.judge(&valid_runs(&results)));
             }
         }
-        let finding =
-            judge(paper, experiment, &Vec::from_iter(places.iter().map(|&place| &sweeps[place])));
+        sections.push(print::section(&finding, plots.unwrap_or_default()));
         if settings.format == Format::Text {
             print::text(output, &finding)?;
         }
@@ -105,9 +110,42 @@ pub fn run(settings: &Settings, output: &mut impl Write) -> Result<()> {
         print::markdown(output, &findings)?;
     }
     if let Some(out) = &settings.out {
-        tracing::info!("the report is {:?}", write_report(&sweeps, out)?);
+        tracing::info!("the report is {:?}", write_report(&sweeps.results, out)?);
+        tracing::info!("the papers' figures are in {:?}", write_sections(sections, out)?);
     }
     Ok(())
+}
+
+/// The scenarios run so far. Several experiments may read one.
+struct Sweeps<'a> {
+    settings: &'a Settings,
+    names: Vec<&'static str>,
+    results: Vec<Results>,
+}
+
+impl Sweeps<'_> {
+    fn run(
+        &mut self,
+        id: &'static str,
+        scenarios: &[(&'static str, &str)],
+    ) -> Result<Vec<&Results>> {
+        let mut places = Vec::new();
+        for &(name, text) in scenarios {
+            places
+                .push(self.names.iter().position(|&done| done == name).unwrap_or(self.names.len()));
+            if !self.names.contains(&name) {
+                let out = self.settings.out.as_ref().map(|out| out.join(name.replace('/', "-")));
+                let sweep = Sweep { out, shard: None, jobs: self.settings.jobs };
+                self.results.push(run_with_bar(&sweep, &self.settings.scenario(name, text)?, id)?);
+                self.names.push(name);
+            }
+        }
+        Ok(places.into_iter().map(|place| &self.results[place]).collect())
+    }
+}
+
+fn valid_runs<'a>(sweeps: &[&'a Results]) -> Vec<Runs<'a>> {
+    sweeps.iter().map(|results| Runs::of(results)).collect()
 }
 
 impl Settings {
@@ -147,8 +185,7 @@ fn choose(words: &[String], link: LinkKind) -> Result<Vec<(&'static str, &'stati
 }
 
 fn judge(paper: &'static str, experiment: &Experiment, sweeps: &[&Results]) -> Finding {
-    let claims =
-        (experiment.judge)(&Vec::from_iter(sweeps.iter().map(|results| Runs::of(results))));
+    let claims = (experiment.judge)(&valid_runs(sweeps));
     let has_every_case = sweeps.iter().all(|results| {
         let cases = |valid_only: bool| {
             let rows = results.rows.iter().filter(|row| row.is_valid() || !valid_only);
@@ -167,6 +204,7 @@ fn judge(paper: &'static str, experiment: &Experiment, sweeps: &[&Results]) -> F
         verdict: if is_measured { Verdict::of(&claims) } else { Verdict::NotMeasured },
         unusable_trials: rows().filter(|row| !row.is_valid()).count(),
         claims,
+        causes: Vec::new(),
     }
 }
 
@@ -208,6 +246,39 @@ mod tests {
             assert_eq!(finding.verdict, Verdict::NotMeasured);
             assert!(finding.claims.iter().all(|claim| !claim.held), "{:?}", finding.claims);
         }
+    }
+
+    #[test]
+    fn every_cause_has_a_sound_scenario_and_is_not_confirmed_by_nothing() {
+        for cause in causes::all() {
+            let ids = Vec::from_iter(cause.of.iter().map(|&id| id.to_owned()));
+            assert_eq!(choose(&ids, LinkKind::Sim).unwrap().len(), ids.len());
+            let empty = |&(name, text): &(&str, &str)| {
+                Results::new(Scenario::parse(text, name, &Custom::default()).unwrap().header())
+            };
+            let results = Vec::from_iter(cause.scenarios.iter().map(empty));
+            assert!(!cause.judge(&valid_runs(&Vec::from_iter(&results))).confirmed, "{ids:?}");
+        }
+    }
+
+    #[test]
+    fn a_failed_claim_gets_its_cause_and_its_figure_the_papers_values() {
+        let folder = tempfile::tempdir().unwrap();
+        let settings = Settings {
+            chosen: vec!["U4".into()],
+            link: LinkKind::Sim,
+            runs: None,
+            out: Some(folder.path().into()),
+            jobs: None,
+            format: Format::Json,
+        };
+        let mut printed = Vec::new();
+        run(&settings, &mut printed).unwrap();
+        let document: serde_json::Value = serde_json::from_slice(&printed).unwrap();
+        assert_eq!(document["experiments"][0]["causes"][0]["confirmed"], true);
+        let figure = std::fs::read_to_string(folder.path().join("figures/U4-1.svg")).unwrap();
+        let page = std::fs::read_to_string(folder.path().join("papers.html")).unwrap();
+        assert!(figure.contains("paper: with SUSS") && page.contains(&figure));
     }
 
     #[test]

@@ -163,6 +163,8 @@ pub struct Hosts {
     pub sender_pause: Option<Outage>,
     /// In `sim`, when the clients acknowledge.
     pub acks: Acks,
+    /// In `sim`, the clients refuse selective acknowledgements.
+    pub no_sack: bool,
 }
 
 /// One run. It ends when every flow that has a size is complete, or at the time limit.

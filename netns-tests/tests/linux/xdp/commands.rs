@@ -6,7 +6,7 @@ use std::process::Output;
 use std::time::Duration;
 use std::{io, thread};
 
-use headstart_netns_tests::{Process, output, program, random_bytes, require};
+use headstart_netns_tests::{Process, output, program, random_bytes, require, run};
 use rustix::net::sockopt::{Timeout, set_socket_timeout};
 use serde_json::Value;
 
@@ -43,6 +43,46 @@ fn perf_works_at_either_end_of_a_stock_iperf3_on_two_queues() {
         assert_moved_data_both_ways(&output(&cable.host, HEADSTART, line.split(' ')));
         assert!(server.wait().status.success());
     }
+}
+
+#[test]
+fn two_of_ours_hear_each_other_across_a_veth_in_either_mode() {
+    for mode in ["copy", "generic"] {
+        let cable = require!(cable(1));
+        run(&cable.peer, "ethtool -K eth0 tx on");
+        let device = format!("--xdp eth0 --xdp-mode {mode}");
+        let line = format!("perf -s -1 {device}");
+        let mut server = Process::spawn(&cable.peer, HEADSTART, line.split(' '));
+        server.wait_for("listening");
+        let line = format!("perf -c 192.0.2.2 {BOTH_WAYS} {device}");
+        assert_moved_data_both_ways(&output(&cable.host, HEADSTART, line.split(' ')));
+    }
+}
+
+#[test]
+fn one_command_measures_us_beside_the_kernel() {
+    let cable = require!(program("iperf3").and_then(|_| cable(1)));
+    let beside = || {
+        let line = "perf -c 192.0.2.2 --xdp eth0 --beside-kernel -t 1";
+        Process::spawn(&cable.host, HEADSTART, line.split(' ')).wait()
+    };
+    let alone = beside();
+    assert!(String::from_utf8_lossy(&alone.stderr).contains("check that `iperf3 -s` runs"));
+
+    // The test needs no speed, and other tests need the cores.
+    run(&cable.host, "tc qdisc add dev eth0 root tbf rate 100mbit burst 100kb latency 20ms");
+    run(&cable.peer, "tc qdisc add dev eth0 root tbf rate 100mbit burst 100kb latency 20ms");
+    let mut server = Process::spawn(&cable.peer, "iperf3", ["-s", "--forceflush"]);
+    server.wait_for("listening");
+    let ended = beside();
+    let table = String::from_utf8_lossy(&ended.stdout);
+    assert!(ended.status.success() && table.contains("driver veth, MTU 1500"), "{ended:?}");
+    let sending = table.lines().find(|row| row.starts_with("| sending")).expect("a row");
+    for cell in sending.split('|').skip(2).take(2) {
+        let median: f64 = cell.split_whitespace().next().unwrap().parse().unwrap();
+        assert!(0.0 < median && median <= 0.11, "{table}");
+    }
+    assert!(table.contains("| RTT when paced") && table.contains("| pacing error"), "{table}");
 }
 
 #[test]

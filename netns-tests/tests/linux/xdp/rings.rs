@@ -18,10 +18,35 @@ use super::{assert_downloads, cable, serve, setup};
 use crate::queues::{TIMEOUT, counts, log_at_exit, options, thread_status};
 
 #[test]
-fn partial_checksums_from_a_virtual_link_are_counted_and_the_fix_is_named() {
+fn a_veths_partial_checksums_are_taken_in_native_mode() {
     let cable = require!(cable(1));
     run(&cable.peer, "ethtool -K eth0 tx on");
-    let mut site = serve(&cable, "-v");
+    let site = serve(&cable, "-v");
+    assert_downloads(&cable, &site, "192.0.2.1:8080", &[]);
+    assert_downloads(&cable, &site, "[2001:db8::1]:8080", &[]);
+    assert_eq!(counts(&log_at_exit(site), "bad_checksums: "), [0]);
+}
+
+#[test]
+fn data_leaves_in_large_packets_unless_offloads_are_refused() {
+    // A megabyte is 725 segments.
+    for (flags, packets) in [("", 0..500), ("--no-offload", 725..2000)] {
+        let cable = require!(cable(1));
+        let site = serve(&cable, flags);
+        assert_eq!(site.server.printed().contains("sending with offloads"), flags.is_empty());
+        assert_downloads(&cable, &site, "192.0.2.1:8080", &[]);
+        let links: serde_json::Value =
+            serde_json::from_str(&run(&cable.peer, "ip -json -stats link show eth0")).unwrap();
+        let received = links[0]["stats64"]["rx"]["packets"].as_u64().unwrap();
+        assert!(packets.contains(&received), "{flags}: {received} packets");
+    }
+}
+
+#[test]
+fn partial_checksums_in_generic_mode_are_counted_and_the_fix_is_named() {
+    let cable = require!(cable(1));
+    run(&cable.peer, "ethtool -K eth0 tx on");
+    let mut site = serve(&cable, "-v --xdp-mode generic");
     let client =
         Process::spawn(&cable.peer, "curl", ["-q", "--noproxy", "*", "http://192.0.2.1:8080/"]);
     site.server.wait_for("ethtool -K DEVICE tx off");
@@ -119,7 +144,7 @@ fn damaged_packets_are_dropped_and_counted_and_an_upload_arrives_intact() {
 #[test]
 fn every_frame_comes_back_whatever_was_in_it_and_overflow_is_reported() {
     let cable = require!(cable(1));
-    let mut site = serve(&cable, "-v --xdp-frames 256 --listen 192.0.2.9:80");
+    let mut site = serve(&cable, "-v --no-offload --xdp-frames 256 --listen 192.0.2.9:80");
     assert_downloads(&cable, &site, "192.0.2.9", &[]);
     let to: SocketAddr = "192.0.2.9:81".parse().unwrap();
     let udp = cable.peer.run(|| UdpSocket::bind("0.0.0.0:0")).unwrap();

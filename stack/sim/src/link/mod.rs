@@ -4,6 +4,8 @@
 //! when. Asking late never slows it, so the same model serves virtual and real time.
 
 mod bottleneck;
+mod cobalt;
+mod codel;
 mod counters;
 mod delay;
 mod delay_trace;
@@ -33,7 +35,7 @@ use bottleneck::Bottleneck;
 use delay::DelayLine;
 use impair::{Bucket, Losses, happens};
 use packet::{FULL_PACKET, Packet};
-use queue::Queue;
+use queue::{Queue, Signal};
 
 /// After a long silence, background traffic is replayed for only this long.
 const BACKGROUND_CATCH_UP: Duration = Duration::from_secs(2);
@@ -233,7 +235,7 @@ impl Link {
     /// The queue must have been drained up to `now`.
     fn enqueue(&mut self, now: Time, mut packet: Packet) {
         let busy = self.free_at > now;
-        while busy && let Some(victim) = self.queue.make_room(packet.size()) {
+        while busy && let Some(victim) = self.queue.make_room(now, packet.size()) {
             self.queued -= usize::from(!victim.background);
             self.discard(now, victim, |counters| &mut counters.overflowed);
         }
@@ -264,7 +266,13 @@ impl Link {
     }
 
     fn serve(&mut self, joined: Time, start: Time, mut packet: Packet) {
-        if self.queue.signals_on_departure(start, start - joined) && !self.mark(&mut packet) {
+        let is_dropped = match self.queue.on_departure(start, start - joined) {
+            Signal::Pass => false,
+            Signal::Drop => true,
+            signal => !self.mark(&mut packet) && signal == Signal::MarkOrDrop,
+        };
+        if is_dropped {
+            self.queue.on_dropped(packet.size());
             return self.discard(start, packet, |counters| &mut counters.dropped_early);
         }
         self.free_at = self.bottleneck.finish(start, packet.size());

@@ -6,6 +6,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use headstart_cc::{Rate, Time};
 
+use super::codel::Codel;
 use super::flow_queues::FlowQueues;
 use super::packet::{FULL_PACKET, Packet};
 use super::pie::{Pi2, Pie};
@@ -13,6 +14,22 @@ use super::{Buffer, Discipline, Settings};
 
 /// The weight of each arrival in RED's moving average.
 const RED_WEIGHT: f64 = 0.002;
+
+/// What a discipline wants done with a packet.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Signal {
+    #[default]
+    Pass,
+    MarkOrPass,
+    MarkOrDrop,
+    Drop,
+}
+
+impl Signal {
+    pub(super) fn when(is_congested: bool) -> Self {
+        if is_congested { Self::MarkOrDrop } else { Self::Pass }
+    }
+}
 
 pub(super) struct Queue {
     buffer: Buffer,
@@ -39,7 +56,7 @@ impl Queue {
             discipline: settings.discipline,
             rate: settings.capacity.mean(),
             waiting: VecDeque::new(),
-            flows: (settings.discipline == Discipline::FqCodel).then(FlowQueues::default),
+            flows: FlowQueues::of(settings),
             len: 0,
             bytes: 0,
             rng,
@@ -78,18 +95,18 @@ impl Queue {
 
     pub(super) fn pop(&mut self, now: Time) -> Option<(Time, Packet)> {
         let popped = match &mut self.flows {
-            Some(flows) => flows.pop(now),
+            Some(flows) => flows.pop(now, &mut self.rng),
             None => self.waiting.pop_front(),
         };
         popped.inspect(|(_, packet)| self.forget(packet))
     }
 
     /// A packet to drop in favour of an arrival that does not fit, if the discipline does that.
-    pub(super) fn make_room(&mut self, bytes: u64) -> Option<Packet> {
+    pub(super) fn make_room(&mut self, now: Time, bytes: u64) -> Option<Packet> {
         if self.flows.is_none() || self.has_room(bytes) {
             return None;
         }
-        self.flows.as_mut()?.take_from_longest().inspect(|packet| self.forget(packet))
+        self.flows.as_mut()?.take_from_longest(now).inspect(|packet| self.forget(packet))
     }
 
     fn forget(&mut self, packet: &Packet) {
@@ -116,22 +133,29 @@ impl Queue {
             Discipline::DropTail
             | Discipline::Codel { .. }
             | Discipline::FqCodel
+            | Discipline::Cake
             | Discipline::Pi2 => false,
         }
     }
 
-    /// Whether to signal with the packet just popped, which had `waited` for so long.
-    pub(super) fn signals_on_departure(&mut self, now: Time, waited: Duration) -> bool {
+    /// What to do with the packet just popped, which had `waited` for so long.
+    pub(super) fn on_departure(&mut self, now: Time, waited: Duration) -> Signal {
         match self.discipline {
             Discipline::Codel { target, interval } => {
-                self.codel.signals(now, waited >= target && self.bytes > FULL_PACKET, interval)
+                let is_above = waited >= target && self.bytes > FULL_PACKET;
+                Signal::when(self.codel.signals(now, is_above, interval))
             }
             Discipline::Pi2 => {
                 let chance = self.pi2.chance(now, Some(now - waited));
-                self.bytes > 2 * FULL_PACKET && self.rng.f64() < chance
+                Signal::when(self.bytes > 2 * FULL_PACKET && self.rng.f64() < chance)
             }
-            _ => self.flows.as_mut().is_some_and(FlowQueues::take_signal),
+            _ => self.flows.as_mut().map_or(Signal::Pass, FlowQueues::take_signal),
         }
+    }
+
+    /// The packet just popped was dropped.
+    pub(super) fn on_dropped(&mut self, bytes: u64) {
+        self.flows.iter_mut().for_each(|flows| flows.refund(bytes));
     }
 
     fn red(&mut self, idle: Duration, min: f64, max: f64, top_chance: f64) -> bool {
@@ -148,43 +172,5 @@ impl Queue {
         let signal = self.rng.f64() * (1.0 - self.red_passed * chance) < chance;
         self.red_passed = if signal { 0.0 } else { self.red_passed + 1.0 };
         signal
-    }
-}
-
-/// The state machine of RFC 8289 5.
-#[derive(Default)]
-pub(super) struct Codel {
-    /// When the delay will have been above the target for a whole interval.
-    standing_at: Option<Time>,
-    dropping: bool,
-    drop_next: Time,
-    count: u32,
-    last_count: u32,
-}
-
-impl Codel {
-    pub(super) fn signals(&mut self, now: Time, above_target: bool, interval: Duration) -> bool {
-        if !above_target {
-            self.standing_at = None;
-            self.dropping = false;
-            return false;
-        }
-        if now < *self.standing_at.get_or_insert(now + interval) {
-            return false;
-        }
-        if !self.dropping {
-            // A queue that is back soon resumes near the drop rate that last controlled it.
-            let recent = now - self.drop_next < interval.saturating_mul(16);
-            self.count = if recent { (self.count - self.last_count).max(1) } else { 1 };
-            self.dropping = true;
-            self.last_count = self.count;
-            self.drop_next = now;
-        } else if now >= self.drop_next {
-            self.count = self.count.saturating_add(1);
-        } else {
-            return false;
-        }
-        self.drop_next += interval.div_f64(f64::from(self.count).sqrt());
-        true
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use headstart_cc::{Rate, Time};
 
-use super::{Capacity, DelayTrace};
+use super::{Capacity, DelayTrace, codel};
 
 /// One direction of a path. The default passes every packet at once; start from it and assign.
 ///
@@ -90,6 +90,8 @@ pub enum Discipline {
     },
     /// A queue for each connection, served in turn with new ones first, each under CoDel (RFC 8290).
     FqCodel,
+    /// The same under COBALT, as in Linux's `cake besteffort flows`.
+    Cake,
     /// A chance of a drop that steers the delay to 15 ms (RFC 8033).
     Pie,
     /// The classic queue of DualPI2, which is the one for all that is not L4S (RFC 9332).
@@ -105,8 +107,7 @@ pub enum Discipline {
 
 impl Discipline {
     /// CoDel with the RFC's 5 ms and 100 ms.
-    pub const CODEL: Self =
-        Self::Codel { target: Duration::from_millis(5), interval: Duration::from_millis(100) };
+    pub const CODEL: Self = Self::Codel { target: codel::TARGET, interval: codel::INTERVAL };
 }
 
 /// A token bucket, full at first.

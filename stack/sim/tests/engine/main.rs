@@ -1,5 +1,6 @@
 //! The whole engine across simulated paths: a path in, an outcome out.
 
+mod busy_host;
 mod chaos;
 mod churn;
 mod clients;

@@ -54,7 +54,7 @@ pub(super) fn choose(settings: &Settings, path: &Path) -> Result<(Vec<Sender>, S
     ours.iter().try_for_each(check)?;
     let ours: Vec<_> = ours.into_iter().map(&mut add).collect();
     let mut baselines = Vec::new();
-    for name in baseline_names(settings) {
+    for name in baseline_names(settings, path) {
         let sender: Sender = name.parse()?;
         match check(&sender) {
             Ok(()) => baselines.push(add(sender)),
@@ -67,7 +67,7 @@ pub(super) fn choose(settings: &Settings, path: &Path) -> Result<(Vec<Sender>, S
     Ok((senders, baseline))
 }
 
-fn baseline_names(settings: &Settings) -> Vec<&str> {
+fn baseline_names<'a>(settings: &'a Settings, path: &Path) -> Vec<&'a str> {
     if !settings.baselines.is_empty() {
         return settings.baselines.iter().map(String::as_str).filter(|&it| it != "none").collect();
     }
@@ -78,5 +78,7 @@ fn baseline_names(settings: &Settings) -> Vec<&str> {
         _ => &["linux-cubic", "linux-bbr"],
     };
     let tuned = Tuned::ALL.iter().map(|kernel| kernel.name());
-    untuned.iter().copied().chain(tuned).chain(["oracle"]).collect()
+    // On a trace its fixed rate is no bound.
+    let oracle = (!matches!(path.down.capacity, Capacity::Trace(_))).then_some("oracle");
+    untuned.iter().copied().chain(tuned).chain(oracle).collect()
 }

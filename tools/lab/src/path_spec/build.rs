@@ -25,6 +25,7 @@ impl PathSpec {
             noise: !self.ideal_hosts,
             sender_pause: self.sender_pause.map(|halts| halts.0),
             acks: self.acks.unwrap_or_default(),
+            no_sack: self.no_sack,
         }
     }
 
@@ -154,6 +155,7 @@ impl PathSpec {
             QueueKind::DropTail => Discipline::DropTail,
             QueueKind::Codel => Discipline::CODEL,
             QueueKind::FqCodel => Discipline::FqCodel,
+            QueueKind::Cake => Discipline::Cake,
             QueueKind::Pie => Discipline::Pie,
             QueueKind::DualPi2 => Discipline::Pi2,
             QueueKind::Red => Discipline::Red { min: room / 4, max: room / 4 * 3, chance: 0.1 },

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use crate::{Acks, Hosts};
 
 /// Those of each direction follow. A scenario adds the last six, which a built path has forgotten.
-pub(crate) const COLUMNS: &str = "path_rtt_s,mtu_bytes,acks,host_noise,sender_pause_s,\
+pub(crate) const COLUMNS: &str = "path_rtt_s,mtu_bytes,acks,no_sack,host_noise,sender_pause_s,\
     sender_pause_period_s,\
     rate_bps,rate_kind,rate_spread,buffer_bytes,buffer_packets,queue,ecn,loss,loss_burst,duplicate,damage,\
     policer_bps,policer_burst_bytes,background_bps,outage_s,outage_period_s,jitter_s,swing_s,\
@@ -26,6 +26,7 @@ pub(crate) fn properties(path: &Path, hosts: &Hosts) -> BTreeMap<String, Value> 
         "path_rtt_s": seconds(path.rtt()),
         "mtu_bytes": path.mtu,
         "acks": acks,
+        "no_sack": hosts.no_sack.then_some(true),
         "host_noise": hosts.noise,
         "sender_pause_s": hosts.sender_pause.map(|pause| seconds(pause.length)),
         "sender_pause_period_s": hosts.sender_pause.map(|pause| seconds(pause.period)),
@@ -58,6 +59,7 @@ fn direction(link: &Settings) -> Value {
     let queue = match link.discipline {
         Discipline::Codel { .. } => "codel".into(),
         Discipline::FqCodel => "fq_codel".into(),
+        Discipline::Cake => "cake".into(),
         Discipline::Pie => "pie".into(),
         Discipline::Pi2 => "dualpi2".into(),
         Discipline::Red { .. } => "red".into(),

@@ -15,6 +15,8 @@ pub enum QueueKind {
     Codel,
     /// FQ-CoDel, with the same.
     FqCodel,
+    /// CAKE, with the same and a queue for each flow.
+    Cake,
     /// PIE, with a target of 15 ms.
     Pie,
     /// DualPI2's classic queue, with a target of 15 ms.
@@ -30,12 +32,13 @@ fn parse_queue(text: &str) -> Result<QueueKind, UnitError> {
         ("drop-tail" | "droptail", _) => Ok(QueueKind::DropTail),
         ("codel", _) => Ok(QueueKind::Codel),
         ("fq_codel" | "fq-codel", _) => Ok(QueueKind::FqCodel),
+        ("cake", _) => Ok(QueueKind::Cake),
         ("pie", _) => Ok(QueueKind::Pie),
         ("dualpi2", _) => Ok(QueueKind::DualPi2),
         ("red", _) => Ok(QueueKind::Red),
         (_, Some((share, size))) => Ok(QueueKind::Threshold(share.parse()?, size.parse()?)),
         _ => Err(UnitError(format!(
-            "{text:?} is not a queue; write drop-tail, codel, fq_codel, pie, dualpi2, red or the like of \"25% above 18MB\""
+            "{text:?} is not a queue; write drop-tail, codel, fq_codel, cake, pie, dualpi2, red or the like of \"25% above 18MB\""
         ))),
     }
 }

@@ -28,6 +28,8 @@ pub(super) enum Across {
     Parameter(String, Vec<(f64, String)>),
     /// This quantity, for points alone.
     Scatter(String),
+    /// This quantity, for curves.
+    Curves(String),
     /// The logarithm of this quantity, for curves.
     Logarithm(String),
     /// A row for each of these names. A point's place is the number of its row.
@@ -148,7 +150,9 @@ impl Chart {
             Across::Time => (Scale::fitted(times, [LEFT, RIGHT]), "Time (s)"),
             Across::Sizes(sizes) => (Scale::through(sizes, [LEFT, RIGHT]), "Download size"),
             Across::Parameter(name, values) => (Scale::through(values, [LEFT, RIGHT]), &**name),
-            Across::Scatter(name) => (Scale::linear(times, [LEFT, RIGHT]), &**name),
+            Across::Scatter(name) | Across::Curves(name) => {
+                (Scale::linear(times, [LEFT, RIGHT]), &**name)
+            }
             Across::Logarithm(name) => (Scale::logarithmic(times, [LEFT, RIGHT]), &**name),
             Across::Rows(_) => unreachable!("it has a layout of its own"),
         };
@@ -175,7 +179,7 @@ impl Chart {
                 line.points.iter().map(|&(at, mark)| (x.at(at), y.at(mark.value))).collect();
             canvas.line(&thinned(&points), line.style);
             for (&point, (_, mark)) in
-                points.iter().zip(&line.points).filter(|_| self.has_markers())
+                points.iter().zip(&line.points).filter(|_| self.has_markers(line))
             {
                 let [low, high] = mark.bounds.map(|bound| (point.0, y.at(bound)));
                 canvas.whisker(low, high, line.style.colour());
@@ -190,8 +194,9 @@ impl Chart {
         self.draw_legend(canvas, BOTTOM) + 12.0
     }
 
-    fn has_markers(&self) -> bool {
-        !matches!(self.across, Across::Time | Across::Logarithm(_))
+    fn has_markers(&self, line: &Line) -> bool {
+        line.points.len() == 1
+            || !matches!(self.across, Across::Time | Across::Curves(_) | Across::Logarithm(_))
     }
 
     /// Returns the baseline of its last row.
@@ -200,8 +205,8 @@ impl Chart {
         let mut y = bottom + 57.0;
         let exits =
             self.lines.iter().any(|line| line.exit.is_some()).then_some(("slow start ends", None));
-        for (name, style) in
-            self.lines.iter().map(|line| (line.name.as_str(), Some(line.style))).chain(exits)
+        for (name, line) in
+            self.lines.iter().map(|line| (line.name.as_str(), Some(line))).chain(exits)
         {
             let name = shortened(name, 54);
             let width = 24.0 + text_width(&name);
@@ -209,12 +214,13 @@ impl Chart {
                 x = LEFT;
                 y += 17.0;
             }
-            match style {
-                Some(style) => canvas.line(&[(x, y - 4.0), (x + 19.0, y - 4.0)], style),
+            match line {
+                Some(line) if line.points.len() == 1 => {}
+                Some(line) => canvas.line(&[(x, y - 4.0), (x + 19.0, y - 4.0)], line.style),
                 None => canvas.ring((x + 12.0, y - 4.0), INK),
             }
-            if let Some(style) = style.filter(|_| self.has_markers()) {
-                canvas.marker((x + 9.5, y - 4.0), style);
+            if let Some(line) = line.filter(|line| self.has_markers(line)) {
+                canvas.marker((x + 9.5, y - 4.0), line.style);
             }
             canvas.text((x + 24.0, y), Anchor::Start, &name);
             x += width + 10.0;

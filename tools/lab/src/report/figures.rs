@@ -55,7 +55,7 @@ const DELIVERED: Gauge = Gauge {
     read: |s| s.received_bytes as f64 / 1e6,
 };
 
-pub(super) fn size_label(size: Option<u64>) -> String {
+pub(crate) fn size_label(size: Option<u64>) -> String {
     let Some(bytes) = size else { return "endless".into() };
     let text = Size(bytes).to_string();
     let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(0));

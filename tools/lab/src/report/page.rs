@@ -150,6 +150,14 @@ impl Page {
     }
 
     /// Each figure is the name of its file and its SVG.
+    pub(super) fn subheading(&mut self, text: &str) -> Result {
+        writeln!(self.0, "<h2>{}</h2>", Escaped(text))
+    }
+
+    pub(super) fn paragraph(&mut self, text: &str) -> Result {
+        writeln!(self.0, "<p>{}</p>", Escaped(text))
+    }
+
     pub(super) fn figures(&mut self, figures: &[(String, String)]) -> Result {
         writeln!(self.0, "<div class=\"figures\">")?;
         for (file, svg) in figures {

@@ -45,14 +45,19 @@ const ALGORITHMS: [&str; 8] =
 /// The look of a sender or a flow.
 #[derive(Clone, Copy)]
 pub(super) struct Style {
-    colour: usize,
+    colour: &'static str,
     /// Its dashes and its marker, which tell it from the others of its figure in grey too.
     pub(super) pattern: usize,
 }
 
 impl Style {
     pub(super) fn nth(place: usize) -> Self {
-        Self { colour: place, pattern: place }
+        Self { colour: COLOURS[place % COLOURS.len()], pattern: place }
+    }
+
+    /// For a value that is not ours.
+    pub(super) fn reference(place: usize) -> Self {
+        Self { colour: "#000", pattern: place }
     }
 
     /// The colour follows from the algorithm alone, so it is the same in every report.
@@ -64,13 +69,14 @@ impl Style {
             .fold(0_usize, |sum, byte| sum.wrapping_mul(31).wrapping_add(byte.into()));
         let other = ALGORITHMS.len() + sum % (COLOURS.len() - ALGORITHMS.len());
         Self {
-            colour: ALGORITHMS.iter().position(|&known| known == algorithm).unwrap_or(other),
+            colour: COLOURS
+                [ALGORITHMS.iter().position(|&known| known == algorithm).unwrap_or(other)],
             pattern: senders.iter().position(|&known| known == sender).unwrap_or(0),
         }
     }
 
     pub(super) fn colour(self) -> &'static str {
-        COLOURS[self.colour % COLOURS.len()]
+        self.colour
     }
 
     fn dashes(self) -> &'static str {

@@ -74,7 +74,7 @@ impl Claim {
         let passing = paths.iter().zip(values).filter(|(_, value)| test(*value));
         let passing = Vec::from_iter(passing.map(|(path, _)| path.swept_setting()));
         if !claim.held && !passing.is_empty() {
-            claim.ours += &format!("; holds at {}", passing.join(", "));
+            claim.ours += &format!("; holds at {}", passing.join("; "));
         }
         claim
     }

@@ -23,7 +23,7 @@ pub(super) const EXPERIMENTS: &[Experiment] = &[
     Experiment { id: "E4", source: "Fig. 8", scenarios: scenarios!("ess/e4"), judge: delays },
 ];
 
-const MTU: f64 = 400.0;
+pub(super) const MTU: f64 = 400.0;
 const ESS: &str = "ess/reno";
 const NEW_RENO: &str = "classic/reno";
 const SENDERS: [&str; 4] = [ESS, "hystart window.pacing=always", "bbr1", NEW_RENO];
@@ -49,7 +49,7 @@ fn ms_to_fill(row: &Row) -> f64 {
 }
 
 /// The start is over for every sender after this many round trips.
-fn start_s(row: &Row) -> f64 {
+pub(super) fn start_s(row: &Row) -> f64 {
     20.0 * row.rtt_s
 }
 

@@ -41,17 +41,19 @@ pub(super) const EXPERIMENTS: &[Experiment] = &[
     Experiment { id: "H7", source: "Fig. 5", scenarios: scenarios!("hystart/h7"), judge: stalls },
 ];
 
-fn exit_packets(runs: &Runs<'_>, flow: usize) -> f64 {
+pub(super) fn exit_packets(runs: &Runs<'_>, flow: usize) -> f64 {
     runs.mean(|row| exit_window(&row.outcome.flows[flow]) / MSS)
 }
 
+/// Recovery is over once all that was in flight at the first loss has arrived in order.
+pub(super) fn recovery_s(row: &Row) -> f64 {
+    let lost_at = exit_time(first(row));
+    let outstanding_to = value_at(row, lost_at, received) + exit_window(first(row));
+    time_to(row, outstanding_to, received).min(row.end_s()) - lost_at
+}
+
 fn overshoot(runs: &[Runs<'_>]) -> Vec<Claim> {
-    // Recovery is over once all that was in flight at the first loss has arrived in order.
-    let recovery = runs[0].mean(|row| {
-        let lost_at = exit_time(first(row));
-        let outstanding_to = value_at(row, lost_at, received) + exit_window(first(row));
-        time_to(row, outstanding_to, received).min(row.end_s()) - lost_at
-    });
+    let recovery = runs[0].mean(recovery_s);
     vec![
         Claim::near("window at the first loss (packets)", 37_000.0, exit_packets(&runs[0], 0)),
         Claim::near("packets dropped", 12_334.0, runs[0].mean(drops)),
@@ -131,12 +133,13 @@ fn ack_policies(runs: &[Runs<'_>]) -> Vec<Claim> {
     ]
 }
 
+pub(super) fn utilisation(row: &Row) -> f64 {
+    let received: u64 = row.outcome.flows.iter().map(|flow| flow.received_bytes).sum();
+    100.0 * received as f64 / (capacity(row, 1500.0) * row.end_s())
+}
+
 /// HyStart's utilisation less that of the better of the others, on each path.
 fn lead(runs: &Runs<'_>) -> Vec<f64> {
-    let utilisation = |row: &Row| {
-        let received: u64 = row.outcome.flows.iter().map(|flow| flow.received_bytes).sum();
-        100.0 * received as f64 / (capacity(row, 1500.0) * row.end_s())
-    };
     each(&runs.paths(), |path| {
         let [hystart, classic, limited] =
             ["hystart-paper", "classic", "limited"].map(|start| path.by(start).mean(utilisation));
@@ -160,17 +163,21 @@ fn leads_more_and_more(runs: &[Runs<'_>]) -> Vec<Claim> {
         .collect()
 }
 
+pub(super) fn longest_stall(row: &Row) -> f64 {
+    let plateaus = row
+        .outcome
+        .flows
+        .iter()
+        .flat_map(|flow| flow.series.chunk_by(|a, b| a.received_bytes == b.received_bytes));
+    plateaus
+        .map(|plateau| plateau[plateau.len() - 1].time_s - plateau[0].time_s)
+        .fold(f64::NAN, f64::max)
+}
+
 fn stalls(runs: &[Runs<'_>]) -> Vec<Claim> {
-    let longest_stall = |row: &Row| {
-        let plateaus = row
-            .outcome
-            .flows
-            .iter()
-            .flat_map(|flow| flow.series.chunk_by(|a, b| a.received_bytes == b.received_bytes));
-        plateaus
-            .map(|plateau| plateau[plateau.len() - 1].time_s - plateau[0].time_s)
-            .fold(f64::NAN, f64::max)
-    };
+    let used = |sender| each(&runs[0].by(sender).paths(), |path| path.mean(utilisation));
+    let [classic, hystart, limited] = ["classic", "hystart-paper", "limited"].map(used);
+    let delayed = |values: &[f64]| values.get(1).copied().unwrap_or(f64::NAN);
     let by_policy = |sender| each(&runs[0].by(sender).paths(), |path| path.mean(longest_stall));
     vec![
         Claim::all(
@@ -184,6 +191,18 @@ fn stalls(runs: &[Runs<'_>]) -> Vec<Claim> {
             "none (under 1)",
             &by_policy("hystart-paper"),
             |seconds| seconds < 1.0,
+        ),
+        Claim::all(
+            "classic's utilisation, Linux's ACKs less delayed ones (points)",
+            "much (over 5)",
+            &[classic.first().unwrap_or(&f64::NAN) - delayed(&classic)],
+            |it| it > 5.0,
+        ),
+        Claim::all(
+            "lead over classic with delayed ACKs: HyStart, Limited (points)",
+            "noticeable (over 1)",
+            &[hystart, limited].map(|it| delayed(&it) - delayed(&classic)),
+            |it| it > 1.0,
         ),
     ]
 }

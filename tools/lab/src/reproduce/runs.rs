@@ -34,11 +34,33 @@ impl<'a> Runs<'a> {
         self.split(|row| &row.path)
     }
 
+    /// Each sender's trials.
+    pub(super) fn senders(&self) -> Vec<Self> {
+        self.split(|row| &row.sender)
+    }
+
+    pub(super) fn rows(&self) -> impl Iterator<Item = &'a Row> {
+        self.0.iter().copied()
+    }
+
+    /// The first trial with time series.
+    pub(super) fn sampled(&self) -> Option<&'a Row> {
+        self.rows().find(|row| !first(row).series.is_empty())
+    }
+
+    /// That of the first trial.
+    pub(super) fn sender(&self) -> &str {
+        self.0.first().map_or("", |row| &row.sender)
+    }
+
+    /// That of the first trial.
+    pub(super) fn path_name(&self) -> &str {
+        self.0.first().map_or("", |row| &row.path)
+    }
+
     /// What sets this path apart from the others of its scenario, which follows its name.
     pub(super) fn swept_setting(&self) -> &str {
-        self.0
-            .first()
-            .map_or("", |row| row.path.split_once(", ").map_or(&row.path, |parts| parts.1))
+        self.path_name().split_once(", ").map_or(self.path_name(), |parts| parts.1)
     }
 
     /// Each size's trials, in the scenario's order.

@@ -55,7 +55,7 @@ fn exit_s(runs: &Runs<'_>, sender: &str) -> f64 {
     runs.by(sender).median(|row| exit_time(first(row)))
 }
 
-const AT_A_QUARTER: &str = "search2 search2.threshold=0.25";
+pub(super) const AT_A_QUARTER: &str = "search2 search2.threshold=0.25";
 
 /// An exit forced by loss is not SEARCH's doing, however well timed.
 fn own_exit(runs: &Runs<'_>, sender: &str) -> Claim {
@@ -107,14 +107,17 @@ fn download_times(runs: &[Runs<'_>]) -> Vec<Claim> {
     ]
 }
 
+pub(super) fn resent_after_loss(row: &Row) -> f64 {
+    let by = |time_s| value_at(row, time_s, |sample| sample.retransmissions as f64);
+    row.outcome.bottleneck.first_drop_s.map_or(0.0, |lost_at| by(lost_at + 7.0) - by(lost_at))
+}
+
 /// The paper does not say which threshold this figure has.
 fn after_first_loss(runs: &[Runs<'_>]) -> Vec<Claim> {
-    let resent = |row: &Row| {
-        let by = |time_s| value_at(row, time_s, |sample| sample.retransmissions as f64);
-        row.outcome.bottleneck.first_drop_s.map_or(0.0, |lost_at| by(lost_at + 7.0) - by(lost_at))
-    };
     let of = |measure: &str, paper, sender| {
-        Claim::swept_near(measure, paper, &runs[0], |path| path.by(sender).median(resent))
+        Claim::swept_near(measure, paper, &runs[0], |path| {
+            path.by(sender).median(resent_after_loss)
+        })
     };
     let loss_free = |path: &Runs<'_>, sender| path.by(sender).percent(|row| drops(row) == 0.0);
     let lead = |path: &Runs<'_>| loss_free(path, AT_A_QUARTER) - loss_free(path, "classic");
@@ -132,36 +135,52 @@ fn after_first_loss(runs: &[Runs<'_>]) -> Vec<Claim> {
     ]
 }
 
-fn wifi<'a>(runs: &Runs<'a>, megabits: u64) -> Runs<'a> {
+pub(super) fn wifi<'a>(runs: &Runs<'a>, megabits: u64) -> Runs<'a> {
     runs.only(|row| row.rate_bps == Some(megabits * 1_000_000))
 }
 
-fn time_to_4_mb(row: &Row) -> f64 {
+pub(super) fn time_to_4_mb(row: &Row) -> f64 {
     time_to(row, 4e6, received)
 }
 
+/// In the order in which the paper's leave slow start.
+pub(super) const WIFI_SENDERS: [&str; 4] = ["hystart", "search2", "bbr1", "classic"];
+
+/// A claim for each swing, that `measure` rises through `senders`.
+fn rising(
+    name: &str,
+    runs: &Runs<'_>,
+    senders: &[&str],
+    measure: impl Fn(&Runs<'_>) -> f64,
+) -> Vec<Claim> {
+    let of_path = |path: &Runs<'_>| {
+        let swing = path.path_name().rsplit(", ").next().unwrap_or_default();
+        let values = Vec::from_iter(senders.iter().map(|sender| measure(&path.by(sender))));
+        Claim::rising(&format!("{name}, {swing}"), &values)
+    };
+    runs.paths().iter().map(of_path).collect()
+}
+
 fn orders(runs: &Runs<'_>) -> Vec<Claim> {
-    let exits = ["hystart", "search2", "bbr1", "classic"].map(|sender| exit_s(runs, sender));
-    let times =
-        ["classic", "search2", "bbr1", "hystart"].map(|sender| runs.by(sender).mean(time_to_4_mb));
-    vec![
-        Claim::rising("exits: HyStart, SEARCH, BBR, classic (s)", &exits),
-        Claim::rising("time to 4 MB: classic, SEARCH, BBR, HyStart (s)", &times),
-    ]
+    let exit = |own: &Runs<'_>| own.median(|row| exit_time(first(row)));
+    let mut claims = rising("exits: HyStart, SEARCH, BBR, classic (s)", runs, &WIFI_SENDERS, exit);
+    let name = "time to 4 MB: classic, SEARCH, BBR, HyStart (s)";
+    let senders = ["classic", "search2", "bbr1", "hystart"];
+    claims.extend(rising(name, runs, &senders, |own| own.mean(time_to_4_mb)));
+    claims
 }
 
 fn strong_wifi(runs: &[Runs<'_>]) -> Vec<Claim> {
     let strong = wifi(&runs[0], 200);
-    let resent = |sender| strong.by(sender).mean(retransmissions);
+    let resent = |own: &Runs<'_>| own.mean(retransmissions);
     let mut claims = orders(&strong);
     claims.extend([
-        Claim::near("SEARCH's exit (s)", 0.04, exit_s(&strong, "search2")),
-        Claim::near("retransmissions, classic", 2600.0, resent("classic")),
-        Claim::rising(
-            "the same: HyStart, SEARCH, BBR",
-            &["hystart", "search2", "bbr1"].map(resent),
-        ),
+        Claim::swept_near("SEARCH's exit (s)", 0.04, &strong, |path| exit_s(path, "search2")),
+        Claim::swept_near("retransmissions, classic", 2600.0, &strong, |path| {
+            resent(&path.by("classic"))
+        }),
     ]);
+    claims.extend(rising("the same: HyStart, SEARCH, BBR", &strong, &WIFI_SENDERS[..3], resent));
     claims
 }
 
@@ -169,7 +188,8 @@ fn weak_wifi(runs: &[Runs<'_>]) -> Vec<Claim> {
     orders(&wifi(&runs[0], 80))
 }
 
-fn bins(runs: &[Runs<'_>]) -> Vec<Claim> {
+/// The percentage of exits after capacity and before loss, with 5, 10, 20 and 40 bins.
+pub(super) fn in_time_by_bins(runs: &Runs<'_>) -> [f64; 4] {
     let is_in_time = |row: &Row| {
         let flow = first(row);
         let is_before_loss =
@@ -177,9 +197,13 @@ fn bins(runs: &[Runs<'_>]) -> Vec<Claim> {
         exit_reason(flow) == "delivery" && exit_window(flow) >= bdp(row, 1500.0) && is_before_loss
     };
     let with = |bins: u32| {
-        runs[0].only(|row| row.sender.contains(&format!("bins={bins} "))).percent(is_in_time)
+        runs.only(|row| row.sender.contains(&format!("bins={bins} "))).percent(is_in_time)
     };
-    let shares = [with(5), runs[0].by("search2").percent(is_in_time), with(20), with(40)];
+    [with(5), runs.by("search2").percent(is_in_time), with(20), with(40)]
+}
+
+fn bins(runs: &[Runs<'_>]) -> Vec<Claim> {
+    let shares = in_time_by_bins(&runs[0]);
     let delay = runs[0].by("search2").median(|row| {
         let exit = exit_time(first(row));
         (exit - time_to(row, bdp(row, 1500.0), flight)) / row.rtt_s

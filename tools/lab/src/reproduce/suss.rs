@@ -78,23 +78,28 @@ fn newcomer(runs: &[Runs<'_>]) -> Vec<Claim> {
     ]
 }
 
+/// The paper's times run from when the server has the connection, which is so long after the SYN.
+pub(super) const ESTABLISHED_RTTS: f64 = 1.5;
+
+pub(super) fn exit_after_established(row: &Row) -> f64 {
+    exit_time(first(row)) - ESTABLISHED_RTTS * row.rtt_s
+}
+
 fn exits(runs: &[Runs<'_>]) -> Vec<Claim> {
-    let window = |sender| runs[0].by(sender).mean(|row| exit_window(first(row)) / MSS);
-    let early_rtt = ratio(&runs[0], |row| peak(row, 1.0, rtt));
+    let runs = &runs[0];
+    let window = |measure, sender| {
+        Claim::swept_near(measure, 1300.0, runs, |path| {
+            path.by(sender).mean(|row| exit_window(first(row)) / MSS)
+        })
+    };
+    let sooner = |path: &Runs<'_>| ratio(path, exit_after_established);
+    let early_rtt = |path: &Runs<'_>| ratio(path, |row| peak(row, 1.0, rtt));
+    let measure = "highest RTT in the first second, with over without";
     vec![
-        Claim::near("exit window without SUSS (packets)", 1300.0, window("hystart")),
-        Claim::near("exit window with SUSS (packets)", 1300.0, window("suss")),
-        Claim::near(
-            "time to the exit, with over without",
-            0.5,
-            ratio(&runs[0], |row| exit_time(first(row))),
-        ),
-        Claim::all(
-            "highest RTT in the first second, with over without",
-            "1 (within 5%)",
-            &[early_rtt],
-            is_equal,
-        ),
+        window("exit window without SUSS (packets)", "hystart"),
+        window("exit window with SUSS (packets)", "suss"),
+        Claim::swept_near("time to the exit, with over without", 0.5, runs, sooner),
+        Claim::swept(measure, "1 (within 5%)", runs, early_rtt, is_equal),
     ]
 }
 
@@ -103,12 +108,23 @@ fn is_equal(ratio: f64) -> bool {
 }
 
 fn deliveries(runs: &[Runs<'_>]) -> Vec<Claim> {
-    let by_2_s = |row: &Row| value_at(row, 2.0, received) / 1e6;
-    let slope = ratio(&runs[0], |row| first(row).goodput(4.0, 6.0).unwrap_or(f64::NAN));
+    let runs = &runs[0];
+    // The server counts what is acknowledged, which the client had half an RTT before.
+    let by_2_s =
+        |row: &Row| value_at(row, 2.0 + (ESTABLISHED_RTTS - 0.5) * row.rtt_s, received) / 1e6;
+    let without = |path: &Runs<'_>| path.by("hystart").mean(by_2_s);
+    let slope =
+        |path: &Runs<'_>| ratio(path, |row| first(row).goodput(4.0, 6.0).unwrap_or(f64::NAN));
     vec![
-        Claim::near("delivered by 2 s without SUSS (MB)", 2.0, runs[0].by("hystart").mean(by_2_s)),
-        Claim::near("the same, with over without", 3.0, ratio(&runs[0], by_2_s)),
-        Claim::all("goodput from 4 to 6 s, with over without", "1 (within 5%)", &[slope], is_equal),
+        Claim::swept_near("delivered by 2 s without SUSS (MB)", 2.0, runs, without),
+        Claim::swept_near("the same, with over without", 3.0, runs, |path| ratio(path, by_2_s)),
+        Claim::swept(
+            "goodput from 4 to 6 s, with over without",
+            "1 (within 5%)",
+            runs,
+            slope,
+            is_equal,
+        ),
     ]
 }
 
@@ -170,11 +186,15 @@ fn fading(runs: &[Runs<'_>]) -> Vec<Claim> {
     ]
 }
 
+pub(super) fn loss_percent(row: &Row) -> f64 {
+    100.0 * drops(row) / first(row).segments.map_or(f64::NAN, |sent| sent as f64)
+}
+
 fn loss(runs: &[Runs<'_>]) -> Vec<Claim> {
-    let percent =
-        |row: &Row| 100.0 * drops(row) / first(row).segments.map_or(f64::NAN, |sent| sent as f64);
     let saved = |path: &Runs<'_>| {
-        each(&path.sizes(), |size| size.by("hystart").mean(percent) - size.by("suss").mean(percent))
+        each(&path.sizes(), |size| {
+            size.by("hystart").mean(loss_percent) - size.by("suss").mean(loss_percent)
+        })
     };
     let least = |path: &Runs<'_>| saved(path).into_iter().fold(f64::NAN, f64::min);
     let narrowing = |path: &Runs<'_>| match saved(path)[..] {

@@ -70,6 +70,7 @@ fn inexpressible(settings: &Settings) -> Vec<&'static str> {
     let discipline = match settings.discipline {
         Discipline::DropTail => None,
         Discipline::Codel { .. } | Discipline::FqCodel => Some("CoDel"),
+        Discipline::Cake => Some("CAKE"),
         Discipline::Red { .. } => Some("RED"),
         _ => Some("early drops"),
     };

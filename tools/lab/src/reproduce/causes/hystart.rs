@@ -1,0 +1,103 @@
+//! Why the HyStart paper's claims fail.
+
+use super::Cause;
+use crate::reproduce::claim::{Claim, list, scenarios};
+use crate::reproduce::hystart::{exit_packets, longest_stall, recovery_s, utilisation};
+use crate::reproduce::runs::*;
+
+const SLOW_RECOVERY: &str = "Today's recovery repairs an overshoot in a few round trips with the \
+    link full, which leaves a better start nothing to win. The paper's Linux 2.6.23 stalled, and its \
+    authors suspect SACK. Without SACK ours stalls too.";
+
+pub(super) const CAUSES: &[Cause] = &[
+    Cause {
+        of: &["H1"],
+        explanation: SLOW_RECOVERY,
+        scenarios: scenarios!("causes/overshoot-no-sack"),
+        test: |runs| {
+            Claim::all("recovery without SACK (s)", "over 5", &[runs[0].mean(recovery_s)], |it| {
+                it > 5.0
+            })
+        },
+    },
+    Cause {
+        of: &["H2"],
+        explanation: "Adaptive Start acts only above its threshold. In the paper it never did, as if \
+            the first threshold were unbounded; ours is 32 packets.",
+        scenarios: scenarios!("causes/other-starts"),
+        test: |runs| {
+            let adaptive = runs[0].only(|row| row.sender.starts_with("adaptive"));
+            let ratio = adaptive.mean(drops) / runs[0].by("classic/reno").mean(drops);
+            Claim::near("drops with no first threshold, over classic's", 1.0, ratio)
+        },
+    },
+    Cause {
+        of: &["H2"],
+        explanation: "The paper blames Vegas's early exit on the queue of its own bursts, which the \
+            least RTT of a round, that Linux and we use, cannot see.",
+        scenarios: scenarios!("causes/other-starts"),
+        test: |runs| {
+            let exit = exit_packets(&runs[0].only(|row| row.sender.starts_with("vegas")), 0);
+            Claim::all("its exit by a round's last RTT", "under half of 883", &[exit], |it| {
+                it < 441.0
+            })
+        },
+    },
+    Cause {
+        of: &["H3"],
+        explanation: "An ACK train measures what the background leaves, and the paper does not say \
+            what sizes its flows had.",
+        scenarios: scenarios!("causes/no-background"),
+        test: |runs| {
+            let exit = runs[0].mean(|row| exit_window(first(row)) / bdp(row, 1500.0));
+            Claim::all(
+                "the exit under quick ACKs with no background (BDP)",
+                "over 1",
+                &[exit],
+                |it| it > 1.0,
+            )
+        },
+    },
+    Cause {
+        of: &["H4", "H5", "H6"],
+        explanation: SLOW_RECOVERY,
+        scenarios: scenarios!("causes/two-flows-no-sack"),
+        test: |runs| {
+            let lead = each(&runs[0].paths(), |path| {
+                path.by("hystart-paper").mean(utilisation) - path.by("classic").mean(utilisation)
+            });
+            Claim::rising(
+                "HyStart's lead over classic without SACK, at 10, 100, 400 Mb/s (points)",
+                &lead,
+            )
+        },
+    },
+    Cause {
+        of: &["H5"],
+        explanation: "In a buffer of 0.1 BDP HyStart meets loss before either of its tests fires, and \
+            is then classic. Limited Slow Start leads there.",
+        scenarios: scenarios!("hystart/h5"),
+        test: |runs| {
+            let paths = runs[0].by("hystart-paper").paths();
+            let reasons = Vec::from_iter(paths.iter().map(|path| path.exit_reason(0)));
+            let only_first = reasons.iter().rposition(|&it| it == "loss") == Some(0);
+            Claim::new(
+                "why it leaves, by buffer",
+                "loss in the first alone",
+                reasons.join(", "),
+                only_first,
+            )
+        },
+    },
+    Cause {
+        of: &["H7"],
+        explanation: SLOW_RECOVERY,
+        scenarios: scenarios!("causes/two-flows-no-sack"),
+        test: |runs| {
+            let fastest = runs[0].only(|row| row.rate_bps == Some(400_000_000));
+            let stalls = ["hystart-paper", "classic"].map(|it| fastest.by(it).mean(longest_stall));
+            let measure = "the longest stall without SACK: HyStart, classic (s)";
+            Claim::new(measure, "classic's over 1", list(&stalls), stalls[1] > 1.0)
+        },
+    },
+];
