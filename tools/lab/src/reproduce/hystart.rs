@@ -163,7 +163,7 @@ fn leads_more_and_more(runs: &[Runs<'_>]) -> Vec<Claim> {
         .collect()
 }
 
-pub(super) fn longest_stall(row: &Row) -> f64 {
+fn longest_stall(row: &Row) -> f64 {
     let plateaus = row
         .outcome
         .flows

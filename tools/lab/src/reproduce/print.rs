@@ -63,7 +63,7 @@ pub(super) fn markdown(out: &mut impl Write, findings: &[Finding]) -> Result<()>
         }
     }
     if !causes.is_empty() {
-        writeln!(out, "\n| Experiment | Why a claim fails | Shown by |\n|---|---|---|")?;
+        writeln!(out, "\n| Experiment | Why a claim fails | The test |\n|---|---|---|")?;
     }
     causes.iter().try_for_each(|(ids, cause)| {
         writeln!(out, "| {} | {} | {} |", ids.join(", "), cause.explanation, cause.evidence())
@@ -74,7 +74,7 @@ pub(super) fn section(finding: &Finding, plots: Vec<Plot>) -> Section {
     let Finding { id, paper, source, verdict, claims, causes, .. } = finding;
     let row =
         |it: &Claim| [it.measure.clone(), it.paper.clone(), it.ours.clone(), mark(it.held).into()];
-    let note = |it: &Explanation| format!("{} Shown by {}.", it.explanation, it.evidence());
+    let note = |it: &Explanation| format!("{} The test: {}.", it.explanation, it.evidence());
     Section {
         id,
         heading: format!("{id} ({paper}, {source}): {}", verdict.words()),

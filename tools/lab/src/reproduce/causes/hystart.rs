@@ -2,7 +2,7 @@
 
 use super::Cause;
 use crate::reproduce::claim::{Claim, list, scenarios};
-use crate::reproduce::hystart::{exit_packets, longest_stall, recovery_s, utilisation};
+use crate::reproduce::hystart::{exit_packets, recovery_s, utilisation};
 use crate::reproduce::runs::*;
 
 const SLOW_RECOVERY: &str = "Today's recovery repairs an overshoot in a few round trips with the \
@@ -15,9 +15,12 @@ pub(super) const CAUSES: &[Cause] = &[
         explanation: SLOW_RECOVERY,
         scenarios: scenarios!("causes/overshoot-no-sack"),
         test: |runs| {
-            Claim::all("recovery without SACK (s)", "over 5", &[runs[0].mean(recovery_s)], |it| {
-                it > 5.0
-            })
+            Claim::all(
+                "recovery without SACK, cut off at the run's end (s)",
+                "over 5",
+                &[runs[0].mean(recovery_s)],
+                |it| it > 5.0,
+            )
         },
     },
     Cause {
@@ -45,17 +48,13 @@ pub(super) const CAUSES: &[Cause] = &[
     },
     Cause {
         of: &["H3"],
-        explanation: "An ACK train measures what the background leaves, and the paper does not say \
-            what sizes its flows had.",
-        scenarios: scenarios!("causes/no-background"),
+        explanation: "A train is long enough after half a BDP of ACKs, so the exit is that much above \
+            the window that the round began with. That depends on the first window: 10 packets today, \
+            and 3 in the paper's Linux.",
+        scenarios: scenarios!("causes/first-window"),
         test: |runs| {
             let exit = runs[0].mean(|row| exit_window(first(row)) / bdp(row, 1500.0));
-            Claim::all(
-                "the exit under quick ACKs with no background (BDP)",
-                "over 1",
-                &[exit],
-                |it| it > 1.0,
-            )
+            Claim::near("the exit under quick ACKs from a first window of 3 (BDP)", 1.1, exit)
         },
     },
     Cause {
@@ -66,10 +65,9 @@ pub(super) const CAUSES: &[Cause] = &[
             let lead = each(&runs[0].paths(), |path| {
                 path.by("hystart-paper").mean(utilisation) - path.by("classic").mean(utilisation)
             });
-            Claim::rising(
-                "HyStart's lead over classic without SACK, at 10, 100, 400 Mb/s (points)",
-                &lead,
-            )
+            let measure = "HyStart's lead over classic without SACK, at 10, 100, 400 Mb/s (points)";
+            let is_large = lead.len() > 1 && lead[1..].iter().all(|&points| points > 10.0);
+            Claim::new(measure, "over 10 where the BDP is large", list(&lead), is_large)
         },
     },
     Cause {
@@ -94,10 +92,25 @@ pub(super) const CAUSES: &[Cause] = &[
         explanation: SLOW_RECOVERY,
         scenarios: scenarios!("causes/two-flows-no-sack"),
         test: |runs| {
-            let fastest = runs[0].only(|row| row.rate_bps == Some(400_000_000));
-            let stalls = ["hystart-paper", "classic"].map(|it| fastest.by(it).mean(longest_stall));
-            let measure = "the longest stall without SACK: HyStart, classic (s)";
-            Claim::new(measure, "classic's over 1", list(&stalls), stalls[1] > 1.0)
+            let path = runs[0].only(|row| row.rate_bps == Some(100_000_000));
+            let idle = ["hystart-paper", "classic"].map(|it| path.by(it).mean(seconds_nearly_idle));
+            let measure = "time under 5% of 100 Mb/s without SACK: HyStart, classic (s)";
+            Claim::new(
+                measure,
+                "classic's alone over 20",
+                list(&idle),
+                idle[0] < 20.0 && idle[1] > 20.0,
+            )
         },
     },
 ];
+
+/// Without SACK one packet is repaired in each round trip, so delivery crawls but never stops.
+fn seconds_nearly_idle(row: &crate::Row) -> f64 {
+    let is_nearly_idle = |&second: &u32| {
+        let from_s = f64::from(second);
+        let rates = row.outcome.flows.iter().filter_map(|flow| flow.goodput(from_s, from_s + 1.0));
+        rates.sum::<f64>() < 0.05 * 8.0 * capacity(row, 1500.0)
+    };
+    (0..row.end_s() as u32).filter(is_nearly_idle).count() as f64
+}

@@ -27,8 +27,7 @@ pub(super) const CAUSES: &[Cause] = &[
     Cause {
         of: &["S1"],
         explanation: "A queue of 36 MB holds over 4.4 s only below 65 Mb/s, so the paper's link must \
-            have been slower at that moment. Its 70 MB in flight exceed the queue and the path \
-            together: it counts from a capture, which includes what was lost.",
+            have been slower at that moment.",
         scenarios: scenarios!("causes/geo-rate"),
         test: |runs| {
             let peaks = each(&runs[0].paths(), |path| path.median(|row| peak(row, f64::MAX, rtt)));
@@ -95,6 +94,17 @@ pub(super) const CAUSES: &[Cause] = &[
         test: |runs| {
             let resent = each(&runs[0].paths(), |path| path.mean(retransmissions));
             Claim::rising("BBR's retransmissions with 2 MB, 100 kB", &resent)
+        },
+    },
+    Cause {
+        of: &["S6"],
+        explanation: "At 80 Mb/s classic overflows our 2 MB buffer before 4 MB have arrived, and \
+            waits for the repair.",
+        scenarios: scenarios!("causes/weak-wifi-buffer"),
+        test: |runs| {
+            let time = |sender| runs[0].by(sender).mean(time_to_4_mb);
+            let ratio = time("classic") / time("search2");
+            Claim::all("its time over SEARCH's with 8 MB", "1 or less", &[ratio], |it| it < 1.005)
         },
     },
     Cause {

@@ -73,7 +73,7 @@ pub(super) const CAUSES: &[Cause] = &[
             let ours = crate::reproduce::claim::list(&lost);
             Claim::new(
                 "CUBIC's loss at 2 MB by buffer (%)",
-                "falling to 0",
+                "some at first, none at last",
                 ours,
                 is_lossless_when_deep,
             )
@@ -88,7 +88,7 @@ pub(super) const CAUSES: &[Cause] = &[
 ];
 
 const FILLS_THE_PATH: &str = "A download of several BDPs spends most of its time at the link's \
-    rate, where SUSS saves nothing. Our grid has more slow, short paths than the paper's servers.";
+    rate, where SUSS saves nothing.";
 
 fn by_length(runs: &Runs<'_>) -> Claim {
     let cases = Vec::from_iter(runs.paths().into_iter().flat_map(|path| path.sizes()));
