@@ -110,8 +110,9 @@ pub fn run(settings: &Settings, output: &mut impl Write) -> Result<()> {
         print::markdown(output, &findings)?;
     }
     if let Some(out) = &settings.out {
-        tracing::info!("the report is {:?}", write_report(&sweeps.results, out)?);
-        tracing::info!("the papers' figures are in {:?}", write_sections(sections, out)?);
+        let report = write_report(&sweeps.results, out)?;
+        let figures = write_sections(sections, out)?;
+        tracing::info!("the papers' figures are in {figures:?}, and the full report is {report:?}");
     }
     Ok(())
 }

@@ -34,6 +34,8 @@ pub(super) struct Pie {
     chance: f64,
     /// How much of [`Self::MAX_BURST`] has been used.
     burst: Duration,
+    /// The chances of the packets since the last signal, added up.
+    accumulated: f64,
 }
 
 impl Pie {
@@ -44,6 +46,20 @@ impl Pie {
     /// Below each chance, a step is divided by so much.
     const DAMPING: [(f64, f64); 6] =
         [(1e-6, 2048.0), (1e-5, 512.0), (1e-4, 128.0), (1e-3, 32.0), (0.01, 8.0), (0.1, 2.0)];
+
+    /// RFC 8033 5.4, as in Linux: signals come neither close together nor far apart.
+    pub(super) fn signals(&mut self, chance: f64, draw: f64) -> bool {
+        if self.chance == 0.0 {
+            self.accumulated = 0.0;
+        }
+        self.accumulated += chance;
+        let signals =
+            chance > 0.0 && self.accumulated >= 0.85 && (draw < chance || self.accumulated >= 8.5);
+        if signals {
+            self.accumulated = 0.0;
+        }
+        signals
+    }
 
     pub(super) fn chance(&mut self, now: Time, oldest: Option<Time>) -> f64 {
         while let Some([before, delay]) = self.sampler.next(now, Self::INTERVAL, oldest) {

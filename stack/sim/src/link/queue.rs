@@ -128,7 +128,7 @@ impl Queue {
             Discipline::Red { min, max, chance } => self.red(idle, min as f64, max as f64, chance),
             Discipline::Pie => {
                 let chance = self.pie.chance(now, self.oldest());
-                self.bytes > 2 * FULL_PACKET && self.rng.f64() < chance
+                self.bytes > 2 * FULL_PACKET && self.pie.signals(chance, self.rng.f64())
             }
             Discipline::DropTail
             | Discipline::Codel { .. }

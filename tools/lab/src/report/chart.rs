@@ -173,8 +173,8 @@ impl Chart {
         canvas.text(((LEFT + RIGHT) / 2.0, BOTTOM + 35.0), Anchor::Middle, x_label);
         canvas.upright_text((17.0, (TOP + BOTTOM) / 2.0), &self.quantity);
 
-        // The first line is drawn last, so that it lies on top.
-        for line in self.lines.iter().rev() {
+        // The first line is the solid one, which shows through the dashes of any that equal it.
+        for line in &self.lines {
             let points: Vec<_> =
                 line.points.iter().map(|&(at, mark)| (x.at(at), y.at(mark.value))).collect();
             canvas.line(&thinned(&points), line.style);

@@ -50,8 +50,13 @@ impl Plot {
 
     /// Adds what the paper reports: one point, or a line through several.
     pub(crate) fn paper(self, what: &str, points: &[(f64, f64)]) -> Self {
+        self.reference(&format!("paper: {what}"), points)
+    }
+
+    /// Adds something that was not measured.
+    pub(crate) fn reference(self, name: &str, points: &[(f64, f64)]) -> Self {
         let style = Style::reference(self.0.lines.len());
-        self.line(&format!("paper: {what}"), style, points.iter().copied())
+        self.line(name, style, points.iter().copied())
     }
 
     fn line(

@@ -56,8 +56,18 @@ fn size_axis(runs: &Runs<'_>) -> Axis {
 }
 
 fn path_axis(name: &'static str, runs: &Runs<'_>) -> Axis {
-    let last_word = |path: &Runs<'_>| path.path_name().rsplit(' ').next().map(String::from);
-    Axis::Steps(name, runs.paths().iter().filter_map(last_word).collect())
+    Axis::Steps(name, settings(&runs.paths()))
+}
+
+/// The words of each path's name that not all of them have.
+fn settings(paths: &[Runs<'_>]) -> Vec<String> {
+    let words =
+        |path: &Runs<'_>| Vec::from_iter(path.path_name().split([',', ' ']).map(String::from));
+    let is_own = |word: &String| !paths.iter().all(|path| words(path).contains(word));
+    paths
+        .iter()
+        .map(|path| Vec::from_iter(words(path).into_iter().filter(is_own)).join(" "))
+        .collect()
 }
 
 /// Points for an axis of steps.

@@ -12,7 +12,7 @@ pub(super) fn draw(id: &str, runs: &[Runs<'_>]) -> Vec<Plot> {
         let flight = |title| {
             let full = path.mean(|row| bdp(row, MTU)) / 1e3;
             over_time(title, &path, FLIGHT_KB, end_s)
-                .series("the BDP", [(0.0, full), (end_s, full)])
+                .reference("the BDP", &[(0.0, full), (end_s, full)])
         };
         match id {
             "E1" => flight("Fig. 5: growth at each RTT"),

@@ -13,7 +13,7 @@ pub(super) fn draw(id: &str, runs: &[Runs<'_>]) -> Vec<Plot> {
         "U1" => {
             let link = 5.0 * all.mean(|row| capacity(row, 1500.0)) / 1e6;
             let plot = over_time("Fig. 1: the lag of slow start", all, DELIVERED, 5.0);
-            vec![plot.series("the link's rate", [(0.0, 0.0), (5.0, link)])]
+            vec![plot.reference("the link's rate", &[(0.0, 0.0), (5.0, link)])]
         }
         "U2" => all
             .senders()
@@ -80,10 +80,8 @@ pub(super) fn draw(id: &str, runs: &[Runs<'_>]) -> Vec<Plot> {
         "U10" => {
             let at_100 = all.only(|row| row.rate_bps == Some(100_000_000)).paths();
             let plot = gains("App. B: the gain on a varying link", "100mbit", last);
-            let plot = at_100
-                .iter()
-                .step_by(2)
-                .fold(plot, |plot, it| plot.series(it.swept_setting(), gain_by_size(it)));
+            let named = at_100.iter().zip(settings(&at_100)).step_by(2);
+            let plot = named.fold(plot, |plot, (path, rtt)| plot.series(&rtt, gain_by_size(path)));
             vec![plot.paper("rarely below", &[(0.0, 20.0), (3.0, 20.0)])]
         }
         _ => {
