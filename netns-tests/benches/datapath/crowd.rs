@@ -9,7 +9,6 @@ use headstart_linux::kernel::limit_pacing;
 use headstart_netns_tests::{Process, Readers, allow_many_open_files};
 use rustix::net::sockopt::socket_acceptconn;
 use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, pidfd_getfd, pidfd_open};
-use rustix::time::{ClockId, clock_gettime};
 
 use crate::testbed::{HEADSTART, SERVER, Side, Testbed};
 use crate::{Settings, summary};
@@ -17,15 +16,15 @@ use crate::{Settings, summary};
 const RATE: Rate = Rate::from_bits_per_second(1_000_000);
 const SPREAD: Duration = Duration::from_millis(500);
 const WARM_UP: Duration = Duration::from_secs(1);
-const PERIOD: Duration = Duration::from_secs(3);
+/// Long enough that one burst more or less is under 2% of a download's bytes.
+const PERIOD: Duration = Duration::from_secs(6);
 
-/// The whole machine's time in cores, less the clients'. The kernel paces from interrupts, which
-/// belong to no process.
 struct Cost {
-    /// What the timer tick found running.
-    busy: f64,
-    /// What was not idle. Some kernels count an interrupt on an idle core as idle.
-    not_idle: f64,
+    /// In cores: all the machine's busy time, but of the clients' core only its interrupts. The
+    /// kernel paces from interrupts, on whichever core the last ACK came from.
+    server: f64,
+    /// With the clients.
+    machine: f64,
     /// The slowest download's share of [`RATE`].
     least: f64,
 }
@@ -43,16 +42,14 @@ pub(crate) fn against_nginx(settings: &Settings) -> Result<(), String> {
         let pairs: Vec<_> = (0..settings.runs).map(|_| [HEADSTART, SERVER].map(cost)).collect();
         settings.title(&format!("{flows} downloads at 1 Mb/s each"));
         for (side, name) in ["headstart", "nginx"].into_iter().enumerate() {
-            let busy = summary(pairs.iter().map(|pair| pair[side].busy));
-            let not_idle = summary(pairs.iter().map(|pair| pair[side].not_idle));
+            let server = summary(pairs.iter().map(|pair| pair[side].server));
+            let machine = summary(pairs.iter().map(|pair| pair[side].machine));
             let least = summary(pairs.iter().map(|pair| 100.0 * pair[side].least));
-            println!(
-                "  {name:<10} {busy} cores busy, {not_idle} not idle; slowest {least}% of its rate"
-            );
+            println!("  {name:<10} {server} cores, {machine} with the clients; slowest {least}%");
         }
-        let busy = summary(pairs.iter().map(|[a, b]| a.busy / b.busy));
-        let not_idle = summary(pairs.iter().map(|[a, b]| a.not_idle / b.not_idle));
-        println!("  {:<10} {busy}, {not_idle}", "ratio");
+        let server = summary(pairs.iter().map(|[a, b]| a.server / b.server));
+        let machine = summary(pairs.iter().map(|[a, b]| a.machine / b.machine));
+        println!("  {:<10} {server}, {machine}", "ratio");
     }
     Ok(())
 }
@@ -72,43 +69,30 @@ fn measure(testbed: &Testbed, server: Ipv4Addr, flows: usize) -> io::Result<Cost
         readers.read_until(Instant::now() + WARM_UP)?;
         readers.received.fill(0);
         let start = Instant::now();
-        let before = Seconds::so_far()?;
+        let before = busy_seconds()?;
         readers.read_until(start + PERIOD)?;
-        let after = Seconds::so_far()?;
+        let after = busy_seconds()?;
         let elapsed = start.elapsed();
-        let share = |of: fn(&Seconds) -> f64| (of(&after) - of(&before)) / elapsed.as_secs_f64();
-        let clients = share(|seconds| seconds.this_thread);
+        let [machine, clients] = [0, 1].map(|at| (after[at] - before[at]) / elapsed.as_secs_f64());
         let least = readers.received.iter().min().copied().unwrap_or(0);
-        Ok(Cost {
-            busy: share(|seconds| seconds.busy) - clients,
-            not_idle: after.cores as f64 - share(|seconds| seconds.idle) - clients,
-            least: least as f64 / RATE.bytes_in(elapsed) as f64,
-        })
+        let least = least as f64 / RATE.bytes_in(elapsed) as f64;
+        Ok(Cost { server: machine - clients, machine, least })
     };
     testbed.on_core(Side::Client, || testbed.client.run(download))
 }
 
-struct Seconds {
-    busy: f64,
-    idle: f64,
-    this_thread: f64,
-    cores: usize,
-}
-
-impl Seconds {
-    fn so_far() -> io::Result<Self> {
-        // proc_stat(5): user, nice, system, idle, iowait, irq, softirq.
-        let stat = fs::read_to_string("/proc/stat")?;
-        let ticks: Vec<f64> =
-            stat.split_whitespace().skip(1).take(7).flat_map(str::parse).collect();
-        let per_second = rustix::param::clock_ticks_per_second() as f64;
-        let idle = (ticks[3] + ticks[4]) / per_second;
-        let own = Duration::try_from(clock_gettime(ClockId::ThreadCPUTime));
-        Ok(Self {
-            busy: ticks.iter().sum::<f64>() / per_second - idle,
-            idle,
-            this_thread: own.map_err(io::Error::other)?.as_secs_f64(),
-            cores: stat.lines().filter(|line| line.starts_with("cpu")).count() - 1,
-        })
-    }
+/// Of the whole machine, and of the calling thread's core outside interrupts.
+fn busy_seconds() -> io::Result<[f64; 2]> {
+    // The columns of proc_stat(5): user, nice and system; then irq and softirq.
+    const TASKS: &[usize] = &[1, 2, 3];
+    const INTERRUPTS: &[usize] = &[6, 7];
+    let stat = fs::read_to_string("/proc/stat")?;
+    let seconds = |name: &str, columns: &[usize]| {
+        let mut rows = stat.lines().map(|line| Vec::from_iter(line.split_whitespace()));
+        let row = rows.find(|row| row[0] == name).expect("a row for each core");
+        let ticks: f64 = columns.iter().flat_map(|&column| row[column].parse::<f64>()).sum();
+        ticks / rustix::param::clock_ticks_per_second() as f64
+    };
+    let own_core = format!("cpu{}", rustix::thread::sched_getcpu());
+    Ok([seconds("cpu", TASKS) + seconds("cpu", INTERRUPTS), seconds(&own_core, TASKS)])
 }

@@ -20,6 +20,6 @@ fn a_server_without_privileges_keeps_its_links_queue_short_and_doctor_says_so() 
     // Unwatched it is half a second. The bound leaves room for a machine that is busy.
     assert!(load.median_queue < Duration::from_millis(100) && load.least_share > 0.0, "{load:?}");
 
-    let findings = output(&network.server, HEADSTART, ["doctor"]).stdout;
+    let findings = output(&network.server, HEADSTART, ["doctor", "--dev", "down"]).stdout;
     assert!(String::from_utf8_lossy(&findings).contains("down has a bfifo, which we watch"));
 }

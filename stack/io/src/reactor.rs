@@ -127,7 +127,7 @@ impl Reactor {
         self.app_due = true;
         loop {
             let began = now();
-            let packets = packets_moved(endpoint);
+            let received_before = endpoint.counters().packets_received;
             let stopping = self.remote.take_stop();
             self.app_due |= stopping | self.remote.take_wake();
             self.receive(began, device, endpoint, app)?;
@@ -138,13 +138,16 @@ impl Reactor {
             }
             let now = now();
             self.last_turn = now;
-            if packets_moved(endpoint) != packets {
+            let has_received = endpoint.counters().packets_received != received_before;
+            if has_received || self.last_sent > 0 {
                 self.remote.add_time_busy(now - began);
             }
             let deadline = match progress {
                 _ if self.busy_poll || self.backlogged || endpoint.has_events() => Some(now),
                 Progress::Sent => Some(now),
                 Progress::Blocked => Some(now + BLOCKED_RETRY),
+                // More has often come meanwhile, and a read that finds none costs less than `epoll`.
+                Progress::Idle if has_received && self.last_sent > 0 => Some(now),
                 Progress::Idle => endpoint.deadline().into_iter().chain(app.deadline()).min(),
             };
             self.wait(now, deadline)?;
@@ -245,9 +248,4 @@ impl Reactor {
         }
         Ok(())
     }
-}
-
-fn packets_moved(endpoint: &Endpoint) -> u64 {
-    let counters = endpoint.counters();
-    counters.packets_received + counters.packets_sent
 }

@@ -43,7 +43,15 @@ pub struct Directory {
     listers: Workers<(Ticket, io::Result<Bytes>)>,
     in_batch: bool,
     /// The small files that this batch has opened.
-    shared: Vec<(Lookup, OpenFile, Metadata)>,
+    shared: Vec<Shared>,
+}
+
+struct Shared {
+    lookup: Lookup,
+    file: OpenFile,
+    metadata: Metadata,
+    /// All of it, once one read has had that.
+    contents: Option<Bytes>,
 }
 
 /// A file of a [`Directory`].
@@ -136,15 +144,16 @@ impl Source for Directory {
     type File = OpenFile;
 
     fn open(&mut self, ticket: Ticket, lookup: &Lookup) -> Poll<io::Result<Entry<OpenFile>>> {
-        if let Some((_, file, metadata)) = self.shared.iter().find(|(known, ..)| known == lookup) {
-            return Poll::Ready(Ok(Entry::File(file.clone(), *metadata)));
+        if let Some(shared) = self.shared.iter().find(|shared| shared.lookup == *lookup) {
+            return Poll::Ready(Ok(Entry::File(shared.file.clone(), shared.metadata)));
         }
         let root = lookup.root.as_ref().or(self.root.as_ref()).ok_or(io::ErrorKind::NotFound);
         let root = root.map_err(io::Error::from)?;
         if let Some(Found::File(file, metadata, medium)) = root.open_cached(lookup).transpose()? {
             let file = OpenFile::new(file, &metadata, medium);
             if self.in_batch && file.length < LARGE_FILE && self.shared.len() < MAX_SHARED {
-                self.shared.push((lookup.clone(), file.clone(), metadata));
+                let lookup = lookup.clone();
+                self.shared.push(Shared { lookup, file: file.clone(), metadata, contents: None });
             }
             return Poll::Ready(Ok(Entry::File(file, metadata)));
         }
@@ -161,6 +170,12 @@ impl Source for Directory {
         offset: u64,
         length: usize,
     ) -> Poll<io::Result<Bytes>> {
+        let is_whole = offset == 0 && length as u64 == file.length;
+        let is_same = |shared: &&mut Shared| is_whole && Arc::ptr_eq(&shared.file.file, &file.file);
+        let shared = self.shared.iter_mut().find(is_same).map(|shared| &mut shared.contents);
+        if let Some(Some(contents)) = shared {
+            return Poll::Ready(Ok(contents.clone()));
+        }
         let mut buffer = self.pool.take(length);
         let flags = match file.medium {
             Medium::Memory => Some(ReadWriteFlags::empty()),
@@ -172,7 +187,11 @@ impl Source for Directory {
             && let Ok(filled @ 1..) =
                 preadv2(&file.file, &mut [IoSliceMut::new(buffer.as_mut())], offset, flags)
         {
-            return Poll::Ready(Ok(buffer.freeze(filled)));
+            let bytes = buffer.freeze(filled);
+            if let Some(contents) = shared {
+                *contents = Some(bytes.clone());
+            }
+            return Poll::Ready(Ok(bytes));
         }
         let file = file.file.clone();
         self.workers.submit(move || {
@@ -274,6 +293,30 @@ mod tests {
             replace(contents);
             assert_eq!(length(&mut source), contents.len() as u64);
         }
+    }
+
+    #[test]
+    fn one_read_of_a_whole_file_serves_its_batch_and_no_other_range() {
+        let folder = tempfile::tempdir_in("/dev/shm").unwrap();
+        std::fs::write(folder.path().join("a"), "contents").unwrap();
+        let mut source = Directory::open(&folder, Waker::noop().clone()).unwrap();
+        let read = |source: &mut Directory, offset, length| {
+            let opened = source.open(Ticket(7), &Lookup::of_url("/a"));
+            let Poll::Ready(Ok(Entry::File(file, _))) = opened else { return None };
+            let Poll::Ready(read) = source.read(Ticket(7), &file, offset, length) else {
+                return None;
+            };
+            read.ok()
+        };
+        source.begin_batch();
+        let first = read(&mut source, 0, 8).unwrap();
+        assert_eq!(read(&mut source, 0, 8).unwrap().as_ptr(), first.as_ptr());
+        assert_eq!(
+            [(0, 3), (4, 4)].map(|it| read(&mut source, it.0, it.1).unwrap()),
+            ["con", "ents"]
+        );
+        source.end_batch();
+        assert_ne!(read(&mut source, 0, 8).unwrap().as_ptr(), first.as_ptr());
     }
 
     #[test]
