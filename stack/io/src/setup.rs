@@ -79,6 +79,8 @@ pub(crate) struct Opened {
     pub(crate) addresses: Vec<SocketAddr>,
     pub(crate) mtu: u16,
     pub(crate) queues: Vec<Box<dyn Device + Send>>,
+    /// What we send passes through the kernel's queue disciplines.
+    pub(crate) enters_qdiscs: bool,
     /// How the device spreads connections over the queues, if we know.
     pub(crate) steering: Option<Steering>,
     /// The addresses of which we have only some ports for outgoing connections, with those ports.

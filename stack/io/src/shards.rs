@@ -67,14 +67,24 @@ impl Stopper {
 
 impl Stack {
     pub(crate) fn new(setup: &Setup, opened: Opened) -> io::Result<Self> {
-        let Opened { name, description, addresses, mtu, queues, steering, lent, start } = opened;
+        let Opened {
+            name,
+            description,
+            addresses,
+            mtu,
+            queues,
+            enters_qdiscs,
+            steering,
+            lent,
+            start,
+        } = opened;
         let loops = queues.len();
         let steering = Arc::new(steering.unwrap_or(Steering::even(&random()?, loops)));
         let reactors = (0..loops).map(|_| Reactor::new()).collect::<io::Result<Vec<_>>>()?;
         let posts = Mailboxes::between(&steering, reactors.iter().map(|r| r.remote().waker()));
         // One for all, since a Fast Open cookie from one loop may come back to another.
         let secret = random()?;
-        let uplink = Uplink::open()?;
+        let uplink = enters_qdiscs.then(Uplink::open).transpose()?;
         let mut shards = Vec::new();
         for (index, ((device, mut reactor), post)) in
             queues.into_iter().zip(reactors).zip(posts).enumerate()
@@ -91,7 +101,7 @@ impl Stack {
             });
             reactor.set_busy_poll(setup.busy_poll);
             reactor.post = (loops > 1).then_some(post);
-            reactor.uplink = Some(uplink.clone());
+            reactor.uplink = uplink.clone();
             let cpu = setup.cpus.get(index).copied();
             shards.push(Shard { endpoint, device, reactor, index, cpu, start: start.clone() });
         }

@@ -90,6 +90,7 @@ fn test(client: Client, args: &Args, host: &str, flags: &[&str]) -> Result<Value
             command.arg("-c").arg(host.trim_matches(['[', ']']));
             command.args(["-p", &args.port.unwrap_or(DEFAULT_PORT).to_string()]);
             command.args(["-t", &test.time.to_string(), "-P", &test.parallel.to_string()]);
+            command.args(test.congestion.iter().flat_map(|name| ["-C", name]));
             command.args(["--connect-timeout", "10000"]);
             ("iperf3", command)
         }

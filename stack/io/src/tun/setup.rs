@@ -63,6 +63,7 @@ impl TunSetup {
             addresses: listen,
             mtu,
             queues,
+            enters_qdiscs: true,
             steering: None,
             lent: Vec::new(),
             start: restorer.into_start(),

@@ -34,12 +34,14 @@ pub(super) struct Estimator {
 struct Counts {
     departed: u64,
     backlog: u64,
+    packets: u32,
+    drops: u32,
 }
 
 #[derive(Debug, Default)]
 struct Fifo {
     last: Counts,
-    /// Fading sums of what we sent and of what entered, in bytes.
+    /// Fading sums of what we sent and of what came to it, in bytes.
     ours: f64,
     arrived: f64,
     /// Fading sums over the time in which it was not empty, which give the link's rate.
@@ -101,6 +103,8 @@ fn fifos(qdiscs: &[Qdisc]) -> BTreeMap<Place, Counts> {
         let counts = places.entry((fifo.link, class)).or_default();
         counts.departed += fifo.departed;
         counts.backlog += fifo.backlog;
+        counts.packets = counts.packets.saturating_add(fifo.packets);
+        counts.drops = counts.drops.wrapping_add(fifo.drops);
     }
     places
 }
@@ -110,19 +114,23 @@ impl Fifo {
         let kept = (-elapsed.div_duration_f64(MEMORY)).exp();
         let departed = (counts.departed - self.last.departed) as f64;
         let growth = counts.backlog as f64 - self.last.backlog as f64;
+        // What it dropped was about as large as what it holds.
+        let packet_size = counts.backlog as f64 / f64::from(counts.packets.max(1));
+        let dropped = packet_size * f64::from(counts.drops.wrapping_sub(self.last.drops));
         self.ours = kept * self.ours + ours as f64;
-        self.arrived = kept * self.arrived + departed + growth;
+        self.arrived = kept * self.arrived + departed + growth + dropped;
         // Over a longer gap it may have been empty between the samples.
         let was_busy = self.last.backlog > 0 && counts.backlog > 0 && elapsed < MEMORY;
         self.last = counts;
         self.full_for = self.full_for.saturating_sub(elapsed);
-        if was_busy {
+        // A link that keeps up is faster than it was when it stalled.
+        if was_busy || departed * self.busy_s > self.busy_bytes * elapsed.as_secs_f64() {
             self.busy_bytes = kept * self.busy_bytes + departed;
             self.busy_s = kept * self.busy_s + elapsed.as_secs_f64();
-            if self.queue().wait() > TARGET {
-                self.full_for = RECENT;
-            }
-        } else if self.full_for.is_zero() {
+        }
+        if was_busy && self.queue().wait() > TARGET {
+            self.full_for = RECENT;
+        } else if !was_busy && self.full_for.is_zero() {
             self.busy_bytes = 0.0;
             self.busy_s = 0.0;
         }
@@ -153,7 +161,7 @@ mod tests {
     const STEP: u64 = 5000;
 
     fn qdisc(kind: &str, parent: Option<u32>, departed: u64, backlog: u64) -> Qdisc {
-        Qdisc { link: 2, parent, kind: kind.into(), departed, backlog }
+        Qdisc { link: 2, parent, kind: kind.into(), departed, backlog, ..Qdisc::default() }
     }
 
     /// The excess in milliseconds after a second in which we send `ours` in each step.
@@ -179,6 +187,29 @@ mod tests {
         for kind in ["netem", "fq", "fq_codel"] {
             assert_eq!(excess(STEP, of(kind, 10 * STEP)), None, "{kind}");
         }
+    }
+
+    #[test]
+    fn a_fifo_that_overflows_is_still_ours() {
+        let overflowing = |departed| {
+            let drops = (departed / 1000) as u32;
+            vec![Qdisc { packets: 50, drops, ..qdisc("pfifo", None, departed, 10 * STEP) }]
+        };
+        assert_eq!(excess(2 * STEP, overflowing), Some(15));
+    }
+
+    #[test]
+    fn the_rate_of_a_stalled_link_is_forgotten_once_it_moves() {
+        let mut estimator = Estimator::default();
+        let mut observe = |step: u64, backlog| {
+            let fifo = qdisc("pfifo_fast", None, step * STEP - backlog, backlog);
+            estimator.observe(Time::ZERO + step as u32 * BUSY_INTERVAL, step * STEP, &[fifo])
+        };
+        let link = Rate::of(STEP, BUSY_INTERVAL);
+        observe(1, 0);
+        let stalled = (2..30).filter_map(|step| observe(step, (step - 1) * STEP)).last().unwrap();
+        let moving = (30..60).filter_map(|step| observe(step, 0)).last().unwrap();
+        assert!(stalled.wait() > TARGET && moving.rate >= link.scaled(0.9), "{moving:?}");
     }
 
     #[test]

@@ -4,10 +4,11 @@
 use std::io;
 use std::os::fd::OwnedFd;
 
-use headstart_core::Transmit;
+use headstart_core::{Offloaded, Transmit};
 use rustix::io::Errno;
 use rustix::net::sockopt::{set_socket_send_buffer_size, set_socket_send_buffer_size_force};
 use smoltcp::wire::TcpPacket;
+use tracing::warn;
 
 use super::neighbours::Addresser;
 use super::packet_socket;
@@ -16,7 +17,10 @@ use crate::virtio;
 /// What may wait in the qdisc and the NIC: a millisecond at 25 Gb/s, as the kernel doubles it.
 const SEND_BUFFER: usize = 2 << 20;
 
-pub(super) struct OffloadSocket(OwnedFd);
+pub(super) struct OffloadSocket {
+    socket: OwnedFd,
+    has_warned: bool,
+}
 
 impl OffloadSocket {
     pub(super) fn open(interface: u32) -> io::Result<Self> {
@@ -25,23 +29,42 @@ impl OffloadSocket {
         set_socket_send_buffer_size_force(&socket, SEND_BUFFER)
             .or_else(|_| set_socket_send_buffer_size(&socket, SEND_BUFFER))?;
         packet_socket::bind(&socket, interface, 0)?;
-        Ok(Self(socket))
+        Ok(Self { socket, has_warned: false })
     }
 
-    /// The packets taken, or `None` if they are for the ring.
+    /// The headers of `transmit`, if it should go this way.
     ///
-    /// The ring overtakes the qdisc, so all that must stay behind data goes this way. The rest is
-    /// cheaper there, many to a system call.
-    pub(super) fn send(&self, transmit: &Transmit<'_>, addresser: &mut Addresser) -> Option<usize> {
+    /// The ring overtakes the qdisc, so all that must stay behind data does. The rest is cheaper on
+    /// the ring, many to a system call.
+    pub(super) fn claim(transmit: &Transmit<'_>) -> Option<Offloaded> {
         let packet = transmit.offloaded()?;
         let tcp = TcpPacket::new_unchecked(&packet.header()[packet.transport_offset()..]);
-        if transmit.payload().iter().all(|slice| slice.is_empty()) && !tcp.fin() && !tcp.rst() {
-            return None;
-        }
+        let has_data = transmit.payload().iter().any(|slice| !slice.is_empty());
+        (has_data || tcp.fin() || tcp.rst()).then_some(packet)
+    }
+
+    /// The packets taken, or `None` if they are left to the ring after all.
+    pub(super) fn send(
+        &mut self,
+        transmit: &Transmit<'_>,
+        packet: &Offloaded,
+        addresser: &mut Addresser,
+    ) -> Option<usize> {
         let ethernet = addresser.header_for(packet.header()).ok()?;
-        // Any other failure, such as a drop by the qdisc, is a loss that TCP handles.
-        let is_full =
-            virtio::write(&self.0, &ethernet, &packet, transmit.payload()) == Err(Errno::AGAIN);
-        Some(if is_full { 0 } else { transmit.packets() })
+        match virtio::write(&self.socket, &ethernet, packet, transmit.payload()) {
+            Err(Errno::AGAIN) => Some(0),
+            // A drop by the qdisc, or a link that is down, is a loss that TCP handles.
+            Ok(_) | Err(Errno::NOBUFS | Errno::NOMEM | Errno::NETDOWN | Errno::NXIO) => {
+                Some(transmit.packets())
+            }
+            Err(error) => {
+                if !std::mem::replace(&mut self.has_warned, true) {
+                    warn!(
+                        "the packet socket refuses our data: {error}; restart if the MTU has changed, or use --no-offload"
+                    );
+                }
+                None
+            }
+        }
     }
 }

@@ -94,7 +94,8 @@ impl XdpSetup {
         // The other end may be one like us, which in generic mode cannot take large packets.
         let may_offload = !self.no_offload && (native || !is_veth);
         let offloads = |sockets: &[Socket]| may_offload && !sockets[0].is_zero_copy();
-        let description = interface.describe(native, &sockets, offloads(&sockets[0]));
+        let enters_qdiscs = offloads(&sockets[0]);
+        let description = interface.describe(native, &sockets, enters_qdiscs);
         let Claims { listen: addresses, lent, placeholders, .. } = claims;
         let attachment = Arc::new(Attachment {
             name: name.into(),
@@ -116,6 +117,7 @@ impl XdpSetup {
             addresses,
             mtu,
             queues: devices,
+            enters_qdiscs,
             steering: nic_steering(name, &queues, loops),
             lent,
             start: Arc::new(move || {

@@ -28,9 +28,7 @@ impl<'a> Segment<'a> {
             == checksum::pseudo_header(&self.source, &self.destination, IpProtocol::Tcp, length)
     }
 
-    pub(super) fn is_unfinished_syn(&self) -> bool {
-        self.tcp.syn()
-            && self.has_partial_checksum()
-            && !self.tcp.verify_checksum(&self.source, &self.destination)
+    pub(super) fn is_unfinished(&self) -> bool {
+        self.has_partial_checksum() && !self.tcp.verify_checksum(&self.source, &self.destination)
     }
 }

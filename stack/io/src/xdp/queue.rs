@@ -91,12 +91,20 @@ impl AsFd for Queue {
 
 impl Egress for Queue {
     fn send(&mut self, transmit: &Transmit<'_>) -> usize {
-        if let Some(offload) = &self.offload
-            && let Some(taken) = offload.send(transmit, &mut self.addresser)
-        {
-            return taken;
-        }
         let socket = &mut self.sockets[0];
+        if let Some(offload) = &mut self.offload
+            && let Some(packet) = OffloadSocket::claim(transmit)
+        {
+            // After Fast Open, the SYN-ACK that this data follows may be waiting.
+            if socket.unsubmitted() > 0
+                && let Err(error) = socket.transmit()
+            {
+                self.failure = Some(error);
+            }
+            if let Some(taken) = offload.send(transmit, &packet, &mut self.addresser) {
+                return taken;
+            }
+        }
         let write = |&index: &usize| {
             let length = ETHERNET_HEADER_LEN + transmit.packet_len(index);
             socket.write(length.max(MIN_FRAME), |frame| {
@@ -128,7 +136,7 @@ impl Device for Queue {
             // As likely to be damage as a damaged packet is to have the right checksum.
             received.checksum_verified =
                 Segment::of(packet).is_some_and(|it| it.has_partial_checksum());
-        } else if !self.hinted && Segment::of(packet).is_some_and(|it| it.is_unfinished_syn()) {
+        } else if !self.hinted && Segment::of(packet).is_some_and(|it| it.is_unfinished()) {
             self.hinted = true;
             warn!(
                 "dropping packets on {} whose sender left their checksums to a NIC that they never \

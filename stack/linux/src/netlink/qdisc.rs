@@ -22,6 +22,10 @@ pub struct Qdisc {
     pub departed: u64,
     /// The bytes in it.
     pub backlog: u64,
+    /// The packets in it.
+    pub packets: u32,
+    /// The packets that it has dropped. The count wraps.
+    pub drops: u32,
 }
 
 impl Qdisc {
@@ -42,6 +46,8 @@ impl Qdisc {
                     let stats = TcStats::parse(attribute.value()).ok()?;
                     qdisc.departed = stats.bytes;
                     qdisc.backlog = stats.backlog.into();
+                    qdisc.packets = stats.qlen;
+                    qdisc.drops = stats.drops;
                 }
                 _ => {}
             }

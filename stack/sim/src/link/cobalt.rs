@@ -13,18 +13,20 @@ use super::queue::Signal;
 const BLUE_RISE: f64 = 1.0 / 256.0;
 const BLUE_FALL: f64 = 1.0 / 4096.0;
 
-/// What follows from the link's rate.
+/// What follows from the link's settings.
 #[derive(Clone, Copy)]
 pub(super) struct Tuning {
     packet_time: Duration,
     target: Duration,
     interval: Duration,
+    /// Signals are ECN marks, of which no backlog builds up.
+    marks: bool,
 }
 
 impl Tuning {
-    pub(super) fn new(packet_time: Duration) -> Self {
+    pub(super) fn new(packet_time: Duration, marks: bool) -> Self {
         let target = TARGET.max(packet_time * 3 / 2);
-        Self { packet_time, target, interval: (INTERVAL + target - TARGET).max(2 * target) }
+        Self { packet_time, marks, target, interval: (INTERVAL + target - TARGET).max(2 * target) }
     }
 
     /// A wait for the other queues' turns is no standing queue.
@@ -60,6 +62,9 @@ impl Cobalt {
         if signals {
             self.count = self.count.saturating_add(1);
             self.drop_next += self.spacing(tuning);
+            if tuning.marks {
+                self.drop_next = self.drop_next.max(now);
+            }
         }
         while is_due && !signals && self.is_due(now) {
             self.wind_down(tuning);

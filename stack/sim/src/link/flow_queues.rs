@@ -60,7 +60,7 @@ impl FlowQueues {
             Discipline::Cake => {
                 let rate = settings.capacity.mean()?;
                 let quantum = rate.bytes_in(CAKE_TURN).clamp(CAKE_MIN_QUANTUM, FULL_PACKET);
-                (quantum, Some(Tuning::new(rate.time_for(FULL_PACKET))))
+                (quantum, Some(Tuning::new(rate.time_for(FULL_PACKET), settings.ecn)))
             }
             _ => return None,
         };

@@ -6,8 +6,8 @@ use crate::reproduce::hystart::{exit_packets, recovery_s, utilisation};
 use crate::reproduce::runs::*;
 
 const SLOW_RECOVERY: &str = "Today's recovery repairs an overshoot in a few round trips with the \
-    link full, which leaves a better start nothing to win. The paper's Linux 2.6.23 stalled, and its \
-    authors suspect SACK. Without SACK ours stalls too.";
+    link full, which leaves a better start nothing to win. The paper's Linux 2.6.23 stalled. We \
+    have no such kernel, and a client without SACK stands in for a slow recovery.";
 
 pub(super) const CAUSES: &[Cause] = &[
     Cause {
@@ -54,7 +54,8 @@ pub(super) const CAUSES: &[Cause] = &[
         scenarios: scenarios!("causes/first-window"),
         test: |runs| {
             let exit = runs[0].mean(|row| exit_window(first(row)) / bdp(row, 1500.0));
-            Claim::near("the exit under quick ACKs from a first window of 3 (BDP)", 1.1, exit)
+            let measure = "the exit under quick ACKs from a first window of 3 (BDP)";
+            Claim::all(measure, "1 to 1.2", &[exit], |it| (1.0..1.2).contains(&it))
         },
     },
     Cause {

@@ -74,15 +74,22 @@ pub(super) const CAUSES: &[Cause] = &[
         of: &["S5", "S6"],
         explanation: "The paper does not say how far the RTT swings. With none, the exits are the \
             paper's, but HyStart fills the path too and the times tie. With a wide one HyStart is \
-            slowest, as in the paper, but every round is longer.",
+            slow, as in the paper, but every round is longer.",
         scenarios: scenarios!("search/s5"),
         test: |runs| {
             let lag = |path: &Runs<'_>| {
-                path.by("hystart").mean(time_to_4_mb) / path.by("search2").mean(time_to_4_mb)
+                path.by("hystart").mean(time_to_4_mb) / path.by("bbr1").mean(time_to_4_mb)
             };
-            Claim::rising(
-                "HyStart's time over SEARCH's, by swing",
-                &each(&wifi(&runs[0], 200).paths(), lag),
+            let lags = [200, 80].map(|rate| each(&wifi(&runs[0], rate).paths(), lag));
+            let holds = lags
+                .iter()
+                .all(|lags| lags.len() > 1 && lags[0] < 1.02 && lags.last() > Some(&1.1));
+            let measure = "HyStart's time over BBR's by swing, at 200 Mb/s; at 80";
+            Claim::new(
+                measure,
+                "from 1 to over 1.1",
+                lags.map(|lags| list(&lags)).join("; "),
+                holds,
             )
         },
     },
@@ -92,8 +99,16 @@ pub(super) const CAUSES: &[Cause] = &[
             nothing in our 2 MB, and more than SEARCH in a buffer below that.",
         scenarios: scenarios!("causes/wifi-buffer"),
         test: |runs| {
-            let resent = each(&runs[0].paths(), |path| path.mean(retransmissions));
-            Claim::rising("BBR's retransmissions with 2 MB, 100 kB", &resent)
+            let [bbr, search] = ["bbr1", "search2"]
+                .map(|it| each(&runs[0].by(it).paths(), |path| path.mean(retransmissions)));
+            let holds = bbr.first() == Some(&0.0) && bbr.last() > search.last();
+            let ours = format!("{}; {}", list(&bbr), list(&search));
+            Claim::new(
+                "resent with 2 MB and 100 kB: BBR; SEARCH",
+                "0, then above SEARCH's",
+                ours,
+                holds,
+            )
         },
     },
     Cause {

@@ -1,7 +1,7 @@
 //! Why the SUSS paper's claims fail.
 
 use super::Cause;
-use crate::reproduce::claim::{Claim, scenarios};
+use crate::reproduce::claim::{Claim, list, scenarios};
 use crate::reproduce::runs::*;
 use crate::reproduce::suss::{exit_after_established, loss_percent};
 use crate::{ClientWindow, Row};
@@ -64,19 +64,18 @@ pub(super) const CAUSES: &[Cause] = &[
     Cause {
         of: &["U7"],
         explanation: "The paper gives no buffer. A very shallow one overflows under either sender, \
-            and SUSS gets there sooner; from a deep one HyStart leaves in time, so there is no loss to save.",
+            and SUSS overshoots it further; from a deep one HyStart leaves in time, so there is no loss to save.",
         scenarios: scenarios!("suss/u7"),
         test: |runs| {
-            let paths = runs[0].by("hystart").only(|row| row.size_bytes == Some(2_000_000)).paths();
-            let lost = each(&paths, |path| path.mean(loss_percent));
-            let is_lossless_when_deep = lost.first() > Some(&0.0) && lost.last() == Some(&0.0);
-            let ours = crate::reproduce::claim::list(&lost);
-            Claim::new(
-                "CUBIC's loss at 2 MB by buffer (%)",
-                "some at first, none at last",
-                ours,
-                is_lossless_when_deep,
-            )
+            let short = runs[0].only(|row| row.size_bytes == Some(2_000_000));
+            let [cubic, suss] = ["hystart", "suss"]
+                .map(|it| each(&short.by(it).paths(), |path| path.mean(loss_percent)));
+            let holds = cubic.first() > Some(&0.0)
+                && suss.first() > cubic.first()
+                && cubic.last() == Some(&0.0);
+            let ours = format!("{}; {}", list(&cubic), list(&suss));
+            let predicted = "SUSS's higher at first, and CUBIC's 0 at last";
+            Claim::new("loss at 2 MB by buffer: CUBIC; SUSS (%)", predicted, ours, holds)
         },
     },
     Cause {
