@@ -47,7 +47,12 @@ impl Sender {
         let una = self.acknowledged();
         let flight_end = self.next().max(una + self.unacknowledged().min(1));
         self.credit.progress.observe(now, una, flight_end);
-        if self.flow.limit == Limit::PeerWindow && self.board.is_empty() {
+        let is_stalled = || self.last_sent_at.is_none_or(|at| now - at > SHORT_QUEUE);
+        // A fast reader's window closes often and briefly, which is not worth a copy.
+        if self.flow.limit == Limit::PeerWindow
+            && self.board.is_empty()
+            && (share.is_scarce || is_stalled())
+        {
             self.queue.compact(una);
             self.board.shrink();
         }

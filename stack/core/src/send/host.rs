@@ -7,8 +7,9 @@ use headstart_cc::{Rate, Time};
 use super::{Sender, pacer};
 
 /// From so many backlogged connections on, a paced burst may have so many segments however slow
-/// its flow. Linux sends from two to ten.
-const CROWDS: [(usize, u64); 3] = [(1024, 8), (256, 4), (32, 2)];
+/// its flow: about a quarter of the square root, so that packets grow as the root too. Linux sends
+/// from two to ten.
+const CROWDS: [(usize, u64); 4] = [(784, 8), (400, 6), (144, 4), (32, 2)];
 /// In a crowd a burst carries up to this long of data, as it always does in Linux.
 const CROWDED_QUANTUM: Duration = Duration::from_millis(1);
 /// The coarsest grid, in nanoseconds, to which departures are put off.
