@@ -47,6 +47,8 @@ const CASES: &[(&str, Case)] = &[
     ("limit-rate", pacing::limit_rate),
     ("idle", idle),
 ];
+/// The kernel tears a TUN down in the background, which slows the next run by a twentieth.
+const SETTLE: Duration = Duration::from_millis(100);
 const GIGABYTE: usize = 1_000_000_000;
 
 fn main() -> ExitCode {
@@ -127,7 +129,17 @@ fn race(settings: &Settings, download: &dyn Fn(&str) -> Sample, peers: Vec<Peer<
     ours();
     let mut senders = [vec![("headstart", &ours as _)], peers].concat();
     senders.extend(other.as_ref().map(|other| ("the other build", other as _)));
-    let round = |_| senders.iter().map(|(_, download)| download()).collect();
+    // Each round starts elsewhere, so that no sender always follows the same one.
+    let round = |round: usize| {
+        let first = round % senders.len();
+        let order = senders.iter().cycle().skip(first).take(senders.len());
+        let mut samples = Vec::from_iter(order.map(|(_, download)| {
+            thread::sleep(SETTLE);
+            download()
+        }));
+        samples.rotate_right(first);
+        samples
+    };
     let rounds: Vec<Vec<Sample>> = (0..settings.runs).map(round).collect();
     settings.title("1 GB to curl across a veth");
     for (side, (name, _)) in senders.into_iter().enumerate() {
