@@ -18,6 +18,7 @@ const MAX_SLACK: u64 = 1 << 20;
 /// and so long of its own data. TCP Small Queues allows Linux's own about as much.
 const QUEUED_SEGMENTS: u64 = 3;
 const QUEUED_TIME: Duration = Duration::from_millis(1);
+const MAX_QUEUE_GROWTH: u32 = 8;
 /// A connection that waits for the host's queue looks again after this, since estimates change.
 pub(super) const QUEUE_RECHECK: Duration = Duration::from_millis(10);
 
@@ -64,10 +65,14 @@ pub(super) struct QueueShare {
 }
 
 impl Sender {
-    /// `None` while the host's queue is short, or too long for this flow's RTT to include.
+    /// `None` while the host's queue is short, or far too long for this flow's RTT to include.
     pub(super) fn queue_share(&self, now: Time, host: Host) -> Option<QueueShare> {
         let excess = (host.queue_drains_at > now).then(|| host.queue_drains_at - now)?;
-        let rtt = self.rtt.smoothed().max(self.rtt.latest()).filter(|&rtt| rtt > excess)?;
+        let rtt = self.rtt.smoothed().max(self.rtt.latest())?;
+        // An RTT sample tells of the queue a round ago, which a start may since have multiplied.
+        if rtt < excess / MAX_QUEUE_GROWTH {
+            return None;
+        }
         let own = Rate::of(self.in_flight(), rtt).bytes_in(QUEUED_TIME);
         let bytes = QUEUED_SEGMENTS * self.mss() + own;
         let gap = Rate::of(bytes, excess).time_for(bytes.min(self.last_burst.into()));

@@ -1,5 +1,6 @@
 //! The bytes written and not yet acknowledged, as shared chunks addressed by stream offset.
 
+use std::cell::Cell;
 use std::collections::VecDeque;
 use std::ops::Range;
 
@@ -16,6 +17,8 @@ const MAX_COMPACTED: usize = 64 << 10;
 #[derive(Default)]
 pub(crate) struct SendQueue {
     chunks: VecDeque<Chunk>,
+    /// A guess for the next search, since segments leave in order.
+    last_found: Cell<usize>,
     end: u64,
     finished: bool,
 }
@@ -119,7 +122,11 @@ impl SendQueue {
     }
 
     fn find(&self, offset: u64) -> usize {
-        self.chunks.partition_point(|chunk| chunk.end() <= offset)
+        let holds = |chunk: &Chunk| (chunk.start..chunk.end()).contains(&offset);
+        if !self.chunks.get(self.last_found.get()).is_some_and(holds) {
+            self.last_found.set(self.chunks.partition_point(|chunk| chunk.end() <= offset));
+        }
+        self.last_found.get()
     }
 }
 

@@ -4,6 +4,8 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use headstart_cc::{Algorithm, Limit, Rate, Time};
+use headstart_sim::link::Buffer;
+use headstart_sim::workload::{Sink, Source};
 use headstart_sim::{Direction, Download, Path, World};
 
 /// The mean seconds that `downloads` take, and at how many instants the server sends.
@@ -45,31 +47,44 @@ fn coalescing_does_not_slow_a_crowd_that_fills_its_link() {
     assert!(coalesced < 1.05 * even, "{coalesced} s, not {even}");
 }
 
+/// Takes the link's queue for the host's, for a time. Returns the longest wait in it.
+fn run_watched(world: &mut World<Source, Sink>, rate: Rate, seconds: u64) -> Duration {
+    let mut longest = Duration::ZERO;
+    world.run_until(Duration::from_secs(seconds), |world| {
+        let wait = rate.time_for(world.down.backlog());
+        let drains_at: Time = world.now() + wait - Duration::from_millis(5);
+        world.server.endpoint.set_host_queue(drains_at);
+        longest = longest.max(wait);
+        false
+    });
+    longest
+}
+
 #[test]
 fn flows_told_of_their_hosts_queue_keep_it_short_and_the_link_full() {
-    const KEPT: Duration = Duration::from_millis(5);
     for (megabits, flows, longest_ms) in [(20, 4, 20), (20, 50, 120), (500, 1, 10)] {
         let path = Path::mbit_ms(megabits, 40).with_buffer_bdp(25.0);
         let rate = path.rate().unwrap();
         let mut world = World::with_downloads(&path, 1, staggered(flows, 1 << 40));
-        let mut longest = Duration::ZERO;
-        let mut run_for = |world: &mut World<_, _>, seconds| {
-            longest = Duration::ZERO;
-            world.run_until(Duration::from_secs(seconds), |world| {
-                let wait = rate.time_for(world.down.backlog());
-                let drains_at: Time = world.now() + wait - KEPT;
-                world.server.endpoint.set_host_queue(drains_at);
-                longest = longest.max(wait);
-                false
-            });
-            world.down.counters().delivered_bytes
-        };
-        let before = run_for(&mut world, 2);
-        let delivered = run_for(&mut world, 1) - before;
+        run_watched(&mut world, rate, 2);
+        let before = world.down.counters().delivered_bytes;
+        let longest = run_watched(&mut world, rate, 1);
+        let delivered = world.down.counters().delivered_bytes - before;
         let case = format!("{flows} at {megabits} Mb/s: {longest:?}, {delivered} bytes");
         assert!(longest.as_millis() < longest_ms, "{case}");
         assert!(delivered > rate.bytes_per_second() * 97 / 100, "{case}");
         let limits = world.sender(0).unwrap().limited;
         assert!(limits.iter().any(|(limit, _)| *limit == Limit::HostQueue), "{case}");
     }
+}
+
+#[test]
+fn a_start_that_outruns_its_rtt_samples_is_held_too() {
+    let path = Path::mbit_ms(20, 1).with_down(|link| link.buffer = Buffer::Unlimited);
+    let rate = path.rate().unwrap();
+    let classic = Algorithm::builder().slow_start("classic").build().unwrap();
+    let mut world = World::with_downloads(&path, 1, [Download::new(1 << 40, classic).wide()]);
+    world.run_for(Duration::from_millis(300));
+    assert!(run_watched(&mut world, rate, 1) > Duration::from_millis(200));
+    assert!(run_watched(&mut world, rate, 1) < Duration::from_millis(20));
 }

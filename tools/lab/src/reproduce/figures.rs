@@ -59,15 +59,17 @@ fn path_axis(name: &'static str, runs: &Runs<'_>) -> Axis {
     Axis::Steps(name, settings(&runs.paths()))
 }
 
-/// The words of each path's name that not all of them have.
+/// The words of each path's name in which they differ.
 fn settings(paths: &[Runs<'_>]) -> Vec<String> {
     let words =
         |path: &Runs<'_>| Vec::from_iter(path.path_name().split([',', ' ']).map(String::from));
-    let is_own = |word: &String| !paths.iter().all(|path| words(path).contains(word));
-    paths
-        .iter()
-        .map(|path| Vec::from_iter(words(path).into_iter().filter(is_own)).join(" "))
-        .collect()
+    let own_words = |path: &Runs<'_>| {
+        let own = words(path).into_iter().enumerate().filter(|(place, word)| {
+            paths.iter().any(|other| words(other).get(*place) != Some(word))
+        });
+        Vec::from_iter(own.map(|(_, word)| word)).join(" ")
+    };
+    paths.iter().map(own_words).collect()
 }
 
 /// Points for an axis of steps.
