@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::Duration;
 
-use headstart_core::{App, Endpoint, Event, Read, Stream, Time};
+use headstart_core::{App, Arrival, Endpoint, Event, Read, Stream, Time};
 use headstart_io::PlainTun;
 use headstart_io::{Device, Stopper, now};
 use headstart_netns_tests::{Netns, Process, random_bytes, require, run};
@@ -16,6 +16,11 @@ use rustix::process::Signal;
 
 use super::{assert_downloads, cable, serve, setup};
 use crate::queues::{TIMEOUT, counts, log_at_exit, options, thread_status};
+
+fn raw_tcp_socket(netns: &Netns) -> std::os::fd::OwnedFd {
+    let open = || net::socket(AddressFamily::INET, SocketType::RAW, Some(ipproto::TCP));
+    netns.run(|| open().map_err(std::io::Error::from)).unwrap()
+}
 
 #[test]
 fn a_veths_partial_checksums_are_taken_in_native_mode() {
@@ -148,11 +153,7 @@ fn every_frame_comes_back_whatever_was_in_it_and_overflow_is_reported() {
     assert_downloads(&cable, &site, "192.0.2.9", &[]);
     let to: SocketAddr = "192.0.2.9:81".parse().unwrap();
     let udp = cable.peer.run(|| UdpSocket::bind("0.0.0.0:0")).unwrap();
-    let raw = || {
-        net::socket(AddressFamily::INET, SocketType::RAW, Some(ipproto::TCP))
-            .map_err(std::io::Error::from)
-    };
-    let raw = cable.peer.run(raw).unwrap();
+    let raw = raw_tcp_socket(&cable.peer);
     let send_two = || {
         udp.send_to(b"not TCP", to).unwrap();
         net::sendto(&raw, &[0x50; 20], SendFlags::empty(), &to).unwrap();
@@ -187,11 +188,7 @@ fn five_hundred_frames_leave_in_order_with_one_flush_and_nothing_coming_in() {
     let cable = require!(cable(1));
     run(&cable.peer, "ip link set eth0 address 02:00:00:00:00:02");
     run(&cable.host, "ip neighbour replace 192.0.2.2 lladdr 02:00:00:00:00:02 dev eth0");
-    let raw = || {
-        net::socket(AddressFamily::INET, SocketType::RAW, Some(ipproto::TCP))
-            .map_err(std::io::Error::from)
-    };
-    let raw = cable.peer.run(raw).unwrap();
+    let raw = raw_tcp_socket(&cable.peer);
     sockopt::set_socket_recv_buffer_size_force(&raw, 4 << 20).unwrap();
     sockopt::set_socket_timeout(&raw, sockopt::Timeout::Recv, Some(TIMEOUT)).unwrap();
     // The peer's receive work runs on the sender's CPU, so a move to another could reorder it.
@@ -212,6 +209,50 @@ fn five_hundred_frames_leave_in_order_with_one_flush_and_nothing_coming_in() {
         net::recv(&raw, &mut packet, RecvFlags::empty()).unwrap();
         assert_eq!(packet[22..24], port.to_be_bytes());
     }
+}
+
+#[test]
+fn an_answer_to_fast_open_does_not_overtake_its_syn_ack() {
+    let cable = require!(cable(1));
+    run(&cable.peer, "ip link set eth0 address 02:00:00:00:00:02");
+    run(&cable.host, "ip neighbour replace 192.0.2.2 lladdr 02:00:00:00:00:02 dev eth0");
+    let mut shard =
+        cable.host.run(|| setup(&["192.0.2.1:80"]).open()).unwrap().into_shards().remove(0);
+    let mut options = options();
+    options.fast_open = true;
+    let listener = shard.endpoint.listen("192.0.2.1:80".parse().unwrap(), options).unwrap();
+    // Unlike the reactor, this never flushes between a SYN-ACK and the data behind it.
+    let mut download = || {
+        let line = "-q -sN --noproxy * -m60 --http0.9 --tcp-fastopen http://192.0.2.1/";
+        let client = Process::spawn(&cable.peer, "curl", line.split(' '));
+        let give_up_at = now() + TIMEOUT;
+        while !client.printed().contains(&"#".repeat(8000)) {
+            assert!(now() < give_up_at, "{}", client.printed());
+            while let Some(received) = shard.device.receive().unwrap() {
+                shard.endpoint.receive(received.packet, Arrival::at(now()));
+            }
+            while let Some(id) = shard.endpoint.accept(listener) {
+                shard.endpoint.stream(id).unwrap().write(vec![b'#'; 8000].into()).unwrap();
+            }
+            shard.endpoint.expire(now());
+            shard.drain();
+            thread::sleep(Duration::from_millis(1));
+        }
+    };
+    download();
+    let raw = raw_tcp_socket(&cable.peer);
+    download();
+    let mut packet = [0; 100];
+    let first_is_syn_ack = loop {
+        let (_, length) =
+            net::recv(&raw, &mut packet, RecvFlags::DONTWAIT | RecvFlags::TRUNC).unwrap();
+        let is_syn = packet[33] & 2 != 0;
+        // The first connection may still be closing.
+        if is_syn || length > packet.len() {
+            break is_syn;
+        }
+    };
+    assert!(first_is_syn_ack);
 }
 
 #[test]
