@@ -85,8 +85,8 @@ pub(crate) struct Opened {
     pub(crate) steering: Option<Steering>,
     /// The addresses of which we have only some ports for outgoing connections, with those ports.
     pub(crate) lent: Vec<(std::net::IpAddr, RangeInclusive<u16>)>,
-    /// Starts the device's threads, if it has any. Only the first call acts.
-    pub(crate) start: crate::shards::Start,
+    /// Starts the device's threads, if it has any.
+    pub(crate) start: Box<dyn FnOnce() -> io::Result<()> + Send>,
 }
 
 impl Setup {

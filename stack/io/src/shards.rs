@@ -5,7 +5,7 @@ mod steering;
 
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::{io, panic, thread};
 
 use headstart_core::{App, Config, Endpoint, Progress};
@@ -16,10 +16,11 @@ use tracing::{debug, warn};
 pub(crate) use self::mailbox::Mailboxes;
 pub(crate) use self::steering::Steering;
 use crate::setup::{Opened, because};
-use crate::uplink::Uplink;
+use crate::uplink::{Uplink, Watcher};
 use crate::{Device, Reactor, Remote, Setup, now};
 
-pub(crate) type Start = Arc<dyn Fn() -> io::Result<()> + Send + Sync>;
+/// Starts the stack's helper threads. The first loop to run takes it.
+type Start = Arc<Mutex<Option<Box<dyn FnOnce() -> io::Result<()> + Send>>>>;
 
 /// An open device with a [`Shard`] for each loop, from [`Setup::open`].
 #[derive(Debug)]
@@ -84,7 +85,9 @@ impl Stack {
         let posts = Mailboxes::between(&steering, reactors.iter().map(|r| r.remote().waker()));
         // One for all, since a Fast Open cookie from one loop may come back to another.
         let secret = random()?;
-        let uplink = enters_qdiscs.then(Uplink::open).transpose()?;
+        let (uplink, watcher) = enters_qdiscs.then(Uplink::open).transpose()?.unzip();
+        let start = || start().and_then(|()| watcher.map_or(Ok(()), Watcher::spawn));
+        let start: Start = Arc::new(Mutex::new(Some(Box::new(start))));
         let mut shards = Vec::new();
         for (index, ((device, mut reactor), post)) in
             queues.into_iter().zip(reactors).zip(posts).enumerate()
@@ -201,8 +204,8 @@ impl Shard {
     /// Pins the calling thread if the setup names a CPU, and runs the loop until it is stopped.
     pub fn run(&mut self, app: &mut impl App) -> io::Result<()> {
         // First, since a new thread inherits the pinning.
-        (self.start)()?;
-        self.reactor.uplink.as_ref().map_or(Ok(()), Uplink::start)?;
+        let start = self.start.lock().unwrap_or_else(PoisonError::into_inner).take();
+        start.map_or(Ok(()), |start| start())?;
         if let Some(cpu) = self.cpu {
             let mut only = CpuSet::new();
             only.set(cpu);

@@ -9,10 +9,10 @@
 mod estimate;
 
 use std::io;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
-use std::sync::{Arc, Mutex, PoisonError};
 use std::thread;
 
 use headstart_core::{Rate, Time};
@@ -29,7 +29,6 @@ const REST_PER_DUMP: u32 = 20;
 pub(crate) struct Uplink {
     shared: Arc<Shared>,
     wake: SyncSender<()>,
-    unstarted: Arc<Mutex<Option<Watcher>>>,
 }
 
 #[derive(Debug, Default)]
@@ -43,7 +42,7 @@ struct Shared {
 }
 
 #[derive(Debug)]
-struct Watcher {
+pub(crate) struct Watcher {
     netlink: Netlink,
     shared: Arc<Shared>,
     woken: Receiver<()>,
@@ -51,18 +50,11 @@ struct Watcher {
 
 impl Uplink {
     /// For the calling thread's network namespace.
-    pub(crate) fn open() -> io::Result<Self> {
+    pub(crate) fn open() -> io::Result<(Self, Watcher)> {
         let shared = Arc::<Shared>::default();
         let (wake, woken) = sync_channel(1);
         let watcher = Watcher { netlink: Netlink::open()?, shared: shared.clone(), woken };
-        Ok(Self { shared, wake, unstarted: Arc::new(Mutex::new(Some(watcher))) })
-    }
-
-    /// Starts the thread. Only the first call acts.
-    pub(crate) fn start(&self) -> io::Result<()> {
-        let watcher = self.unstarted.lock().unwrap_or_else(PoisonError::into_inner).take();
-        let thread = thread::Builder::new().name("uplink".into());
-        watcher.map_or(Ok(()), |watcher| thread.spawn(|| watcher.run()).map(drop))
+        Ok((Self { shared, wake }, watcher))
     }
 
     pub(crate) fn on_sent(&self, now: Time, bytes: u64) {
@@ -85,6 +77,10 @@ impl Uplink {
 }
 
 impl Watcher {
+    pub(crate) fn spawn(self) -> io::Result<()> {
+        thread::Builder::new().name("uplink".into()).spawn(|| self.run()).map(drop)
+    }
+
     fn run(mut self) {
         let mut estimator = Estimator::default();
         loop {

@@ -263,18 +263,11 @@ impl Netlink {
 
     /// The packets that the root queue discipline of `link` has dropped.
     pub fn qdisc_dropped(&mut self, link: &str) -> io::Result<u64> {
-        let index = self.index(link)? as i32;
-        for reply in self.request(Message::GetQueueDiscipline(TcMessage::default()), NLM_F_DUMP)? {
-            let Message::NewQueueDiscipline(qdisc) = reply else { continue };
-            for attribute in qdisc.attributes {
-                if let TcAttribute::Stats(stats) = attribute
-                    && (qdisc.header.index, qdisc.header.parent) == (index, TcHandle::ROOT)
-                {
-                    return Ok(stats.drops.into());
-                }
-            }
-        }
-        Err(io::Error::other(format!("{link} has no queue discipline")))
+        let index = self.index(link)?;
+        let root = self.qdiscs()?.into_iter().find(|it| it.link == index && it.parent.is_none());
+        let root =
+            root.ok_or_else(|| io::Error::other(format!("{link} has no queue discipline")))?;
+        Ok(root.drops.into())
     }
 
     fn link_message(&self, link: &str) -> io::Result<LinkMessage> {

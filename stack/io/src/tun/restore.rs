@@ -1,6 +1,5 @@
 //! Gives a TUN its addresses and routes back, which Linux drops when the link goes down.
 
-use std::sync::{Arc, Mutex, PoisonError};
 use std::{io, thread};
 
 use headstart_linux::netlink::Netlink;
@@ -9,7 +8,6 @@ use tracing::{info, warn};
 
 use super::addresses::Addresses;
 use super::setup::assign;
-use crate::shards::Start;
 
 pub(super) struct Restorer {
     pub(super) netlink: Netlink,
@@ -21,13 +19,8 @@ pub(super) struct Restorer {
 
 impl Restorer {
     /// Its thread begins with the first loop, and ends with the device.
-    pub(super) fn into_start(self) -> Start {
-        let waiting = Mutex::new(Some(self));
-        Arc::new(move || {
-            let restorer = waiting.lock().unwrap_or_else(PoisonError::into_inner).take();
-            let thread = thread::Builder::new().name("link".into());
-            restorer.map_or(Ok(()), |restorer| thread.spawn(|| restorer.run()).map(drop))
-        })
+    pub(super) fn spawn(self) -> io::Result<()> {
+        thread::Builder::new().name("link".into()).spawn(|| self.run()).map(drop)
     }
 
     fn run(mut self) -> io::Result<()> {

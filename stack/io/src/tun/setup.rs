@@ -66,7 +66,7 @@ impl TunSetup {
             enters_qdiscs: true,
             steering: None,
             lent: Vec::new(),
-            start: restorer.into_start(),
+            start: Box::new(|| restorer.spawn()),
         })
     }
 

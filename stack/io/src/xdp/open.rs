@@ -1,7 +1,7 @@
 //! Attaches to an interface in the best mode, and says what stands in the way if it cannot.
 
 use std::os::fd::{AsFd, OwnedFd};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
@@ -110,7 +110,6 @@ impl XdpSetup {
                 as _)
         };
         let devices = sockets.into_iter().map(device).collect::<io::Result<_>>()?;
-        let resolver = Mutex::new(Some(resolver));
         Ok(Opened {
             name: name.into(),
             description,
@@ -120,10 +119,7 @@ impl XdpSetup {
             enters_qdiscs,
             steering: nic_steering(name, &queues, loops),
             lent,
-            start: Arc::new(move || {
-                let resolver = resolver.lock().unwrap_or_else(PoisonError::into_inner).take();
-                resolver.map_or(Ok(()), Resolver::spawn)
-            }),
+            start: Box::new(|| resolver.spawn()),
         })
     }
 }

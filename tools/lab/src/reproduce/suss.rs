@@ -273,10 +273,12 @@ fn varying_rate(runs: &[Runs<'_>]) -> Vec<Claim> {
     )]
 }
 
+pub(super) fn milliseconds_saved(runs: &Runs<'_>) -> f64 {
+    1e3 * (runs.by("hystart").median(fct) - runs.by("suss").median(fct))
+}
+
 fn time_saved(runs: &[Runs<'_>]) -> Vec<Claim> {
-    let saved = each(&runs[0].sizes(), |size| {
-        1e3 * (size.by("hystart").median(fct) - size.by("suss").median(fct))
-    });
+    let saved = each(&runs[0].sizes(), milliseconds_saved);
     vec![Claim::all("time saved, 0.5 to 16 MB (ms)", "76 (within 10)", &saved, |ms| {
         (ms - 76.0).abs() <= 10.0
     })]

@@ -3,7 +3,7 @@
 use super::*;
 use crate::ClientWindow;
 use crate::reproduce::runs::{capacity, each, fct};
-use crate::reproduce::suss::{ESTABLISHED_RTTS, loss_percent};
+use crate::reproduce::suss::{ESTABLISHED_RTTS, loss_percent, milliseconds_saved};
 
 pub(super) fn draw(id: &str, runs: &[Runs<'_>]) -> Vec<Plot> {
     let all = &runs[0];
@@ -85,9 +85,7 @@ pub(super) fn draw(id: &str, runs: &[Runs<'_>]) -> Vec<Plot> {
             vec![plot.paper("rarely below", &[(0.0, 20.0), (3.0, 20.0)])]
         }
         _ => {
-            let saved = each(&all.sizes(), |size| {
-                1e3 * (size.by("hystart").median(fct) - size.by("suss").median(fct))
-            });
+            let saved = each(&all.sizes(), milliseconds_saved);
             let plot =
                 Plot::new("Time saved by SUSS", all.path_name(), size_axis(all), "Time (ms)");
             vec![
