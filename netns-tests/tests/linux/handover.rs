@@ -8,17 +8,16 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use headstart_netns_tests::{Process, Route, Scrape, nginx, random_bytes, require};
+use headstart_netns_tests::{Process, Scrape, nginx, random_bytes, require};
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::routed::{HOST, Routed, TIMEOUT, ip, nft, real_root};
+use crate::routed::{HOST, ROUTED, Routed, TIMEOUT, nft, real_root};
 use crate::service::eventually;
 use crate::site::{HEADSTART, read_all};
 
 const METRICS: &str = "--metrics 127.0.0.1:9100";
-const ROUTED: [&str; 2] = ["198.51.100.2", "[2001:db8:3::2]"];
 /// More than the sockets on the way hold, so a client that does not read keeps it under way.
-const LARGE: usize = 20_000_000;
+pub(crate) const LARGE: usize = 20_000_000;
 
 fn add_files(routed: &Routed) -> Vec<u8> {
     let large = random_bytes(1, LARGE);
@@ -75,6 +74,12 @@ fn proxy(routed: &Routed) -> Process {
     proxy
 }
 
+fn wait_for_metrics(routed: &Routed) {
+    eventually("the metrics are taken over", || {
+        routed.host.run(|| TcpStream::connect("127.0.0.1:9100")).is_ok()
+    });
+}
+
 /// The ids of the servers that `parent` has had ready.
 fn servers(parent: &Process) -> Vec<Pid> {
     let id = |line: &str| line.strip_suffix(" serves")?.rsplit(' ').next()?.parse().ok();
@@ -91,7 +96,7 @@ pub(crate) fn wait_for_server(parent: &Process, number: usize) -> Pid {
 }
 
 /// Runs it by the link `headstart` in the served folder, which a test may point elsewhere.
-fn supervise(routed: &Routed, flags: &str) -> Process {
+pub(crate) fn supervise(routed: &Routed, flags: &str) -> Process {
     let program = routed.folder().join("headstart");
     symlink(HEADSTART, &program).unwrap();
     let words = ["supervise", "serve", routed.folder().to_str().unwrap()];
@@ -114,9 +119,7 @@ fn a_stop_and_a_start_refuse_nobody_while_the_old_process_drains() {
         let mut new = proxy(&routed);
         downloads.into_iter().for_each(|download| finish(download, &large));
         assert!(old.wait().status.success());
-        eventually("the metrics are taken over", || {
-            routed.host.run(|| TcpStream::connect("127.0.0.1:9100")).is_ok()
-        });
+        wait_for_metrics(&routed);
         eventually("it relays", || {
             Scrape::of(&routed.host, 9100).sum("headstart_responses_total") > 0
         });
@@ -166,6 +169,7 @@ fn upgrade_twice(routed: &Routed, flags: &str, hosts: &[&str]) {
         }
         hosts.iter().for_each(|host| routed.download(&routed.client, host));
     });
+    wait_for_metrics(routed);
     assert_eq!(Scrape::of(&routed.host, 9100).sum("headstart_draining"), 0);
     parent.signal(Signal::TERM);
     let ended = parent.wait();
@@ -183,19 +187,7 @@ fn upgrades_of_a_published_server_refuse_nobody_and_cut_nothing() {
 fn upgrades_at_a_routed_address_refuse_nobody_and_cut_nothing() {
     let routed = require!(Routed::new());
     require!(real_root());
-    routed.host.set_sysctl("ipv4.ip_forward", "1").unwrap();
-    routed.host.set_sysctl("ipv6.conf.all.forwarding", "1").unwrap();
-    routed.host.set_sysctl("ipv4.conf.all.rp_filter", "1").unwrap();
-    for (own, host) in ROUTED.map(ip).into_iter().zip(HOST.map(ip)) {
-        let mut route = Route::new(own, if own.is_ipv4() { 32 } else { 128 }, "near");
-        route.gateway = Some(host);
-        routed.router.netlink().unwrap().add_route(&route).unwrap();
-    }
-    upgrade_twice(
-        &routed,
-        &format!("--listen {}:80 --listen {}:80", ROUTED[0], ROUTED[1]),
-        &ROUTED,
-    );
+    upgrade_twice(&routed, &routed.route_addresses(), &ROUTED);
 }
 
 #[test]

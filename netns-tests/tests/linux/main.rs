@@ -36,6 +36,7 @@ mod shell;
 mod site;
 mod sockets;
 mod starvation;
+mod tracking;
 mod tun;
 mod units;
 mod uplink;

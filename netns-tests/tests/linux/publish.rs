@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::time::Duration;
 
-use headstart_netns_tests::{Process, namespace, require};
+use headstart_netns_tests::{Process, namespace, output, program, require};
 use rustix::process::Signal;
 
 use crate::routed::{CLIENT, HOST, Routed, ip, nft, real_root};
@@ -127,30 +127,6 @@ fn a_proxy_takes_over_a_servers_own_port_and_spares_its_open_connections() {
 }
 
 #[test]
-fn a_segment_that_connection_tracking_calls_invalid_draws_no_reset() {
-    let routed = require!(Routed::new());
-    require!(real_root());
-    let _server = routed.serve("--publish 80");
-    // Of two opposite sequence numbers, one is ahead of the window.
-    nft(
-        &routed.client,
-        "add table inet garble { chain out { type filter hook output priority 0; \
-         tcp flags == ack numgen inc mod 8 == 3 tcp sequence set 0; \
-         tcp flags == ack numgen inc mod 8 == 4 tcp sequence set 0x80000000; }; }",
-    );
-    nft(
-        &routed.host,
-        "add table inet count { counter strays {}; counter resets {}; \
-         chain in { type filter hook input priority 0; ct state invalid counter name strays; }; \
-         chain out { type filter hook output priority 0; tcp flags rst counter name resets; }; }",
-    );
-    HOST.iter().for_each(|host| routed.download(&routed.client, host));
-    let is_zero =
-        |name| nft(&routed.host, &format!("list counter inet count {name}")).contains("packets 0 ");
-    assert!(!is_zero("strays") && is_zero("resets"), "{}", state(&routed));
-}
-
-#[test]
 fn a_firewall_that_would_drop_our_replies_is_refused_with_a_fix_that_works() {
     let routed = require!(Routed::new());
     nft(
@@ -163,5 +139,14 @@ fn a_firewall_that_would_drop_our_replies_is_refused_with_a_fix_that_works() {
     let rule = error.split('`').find(|part| part.starts_with("oifname")).expect(&error);
     nft(&routed.host, &format!("add rule inet wall out {rule}"));
     let _server = routed.serve("--publish 80");
-    HOST.iter().for_each(|host| routed.download(&routed.client, host));
+    routed.assert_first_syns_are_answered(&HOST);
+}
+
+#[test]
+fn a_host_whose_loopback_is_down_is_served_too() {
+    let routed = require!(Routed::new());
+    let ip = require!(program("ip"));
+    assert!(output(&routed.host, ip, ["link", "set", "lo", "down"]).status.success());
+    let _server = routed.serve("--publish 80");
+    routed.assert_first_syns_are_answered(&HOST);
 }

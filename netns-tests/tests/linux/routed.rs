@@ -16,6 +16,8 @@ use crate::site::{HEADSTART, curl};
 /// The host's addresses, as they stand in a URL.
 pub(crate) const HOST: [&str; 2] = ["192.0.2.1", "[2001:db8:1::1]"];
 pub(crate) const CLIENT: [&str; 2] = ["203.0.113.1", "[2001:db8:2::1]"];
+/// Addresses for a stack behind the host.
+pub(crate) const ROUTED: [&str; 2] = ["198.51.100.2", "[2001:db8:3::2]"];
 /// Long enough for a loaded machine; reaching it means a hang.
 pub(crate) const TIMEOUT: Duration = Duration::from_secs(60);
 const ROUTER: [[&str; 2]; 2] = [["192.0.2.2", "2001:db8:1::2"], ["203.0.113.2", "2001:db8:2::2"]];
@@ -105,6 +107,29 @@ impl Routed {
     pub(crate) fn download(&self, from: &Netns, authority: &str) {
         let url = format!("http://{authority}/file");
         assert!(curl(from, &url, &["-m60"]) == self.file, "{url}");
+    }
+
+    /// Downloads from each of `hosts` with a client that never repeats a SYN.
+    pub(crate) fn assert_first_syns_are_answered(&self, hosts: &[&str]) {
+        nft(
+            &self.client,
+            "add table inet once { chain out { type filter hook output priority 0; \
+             tcp flags syn ct status confirmed drop; }; }",
+        );
+        hosts.iter().for_each(|host| self.download(&self.client, host));
+    }
+
+    /// Has the router send [`ROUTED`] to the host, and gives the flags to listen there.
+    pub(crate) fn route_addresses(&self) -> String {
+        self.host.set_sysctl("ipv4.ip_forward", "1").unwrap();
+        self.host.set_sysctl("ipv6.conf.all.forwarding", "1").unwrap();
+        self.host.set_sysctl("ipv4.conf.all.rp_filter", "1").unwrap();
+        for (own, host) in ROUTED.map(ip).into_iter().zip(HOST.map(ip)) {
+            let mut route = Route::new(own, if own.is_ipv4() { 32 } else { 128 }, "near");
+            route.gateway = Some(host);
+            self.router.netlink().unwrap().add_route(&route).unwrap();
+        }
+        format!("--listen {}:80 --listen {}:80", ROUTED[0], ROUTED[1])
     }
 }
 

@@ -74,7 +74,7 @@ impl fmt::Display for Hook {
     }
 }
 
-/// A base chain that accepts by default, named for its hook.
+/// A base chain that accepts by default, named for its hook and its place in the table.
 #[derive(Clone, Debug)]
 pub struct Chain {
     /// Where it sees packets.
@@ -92,7 +92,7 @@ pub struct Table {
     pub family: Family,
     /// It must be new.
     pub name: String,
-    /// At most one for each hook.
+    /// Its chains.
     pub chains: Vec<Chain>,
 }
 
@@ -103,8 +103,8 @@ impl Table {
         let mut table = Request::new().set_create().set_excl().op_newtable_do(&header);
         table.encode().push_name_bytes(name).push_flags(TableFlags::Owner as u32);
         let mut messages = vec![Message::of(&table)];
-        for Chain { hook, priority, rules } in &self.chains {
-            let chain_name = hook.to_string();
+        for (place, Chain { hook, priority, rules }) in self.chains.iter().enumerate() {
+            let chain_name = format!("{hook}_{place}");
             let mut chain = Request::new().set_create().op_newchain_do(&header);
             chain
                 .encode()
@@ -135,9 +135,9 @@ impl Table {
 impl fmt::Display for Table {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(out, "table {} {} {{\n\tflags owner", self.family, self.name)?;
-        for Chain { hook, priority, rules } in &self.chains {
+        for (place, Chain { hook, priority, rules }) in self.chains.iter().enumerate() {
             let kind = hook.chain_type();
-            writeln!(out, "\tchain {hook} {{")?;
+            writeln!(out, "\tchain {hook}_{place} {{")?;
             writeln!(out, "\t\ttype {kind} hook {hook} priority {priority}; policy accept;")?;
             rules.iter().try_for_each(|rule| writeln!(out, "\t\t{rule}"))?;
             writeln!(out, "\t}}")?;

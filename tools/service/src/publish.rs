@@ -86,6 +86,7 @@ pub fn open(
     plan.shares_addresses = is_successor;
     plan.is_private = is_private;
     plan.kernel_percent = kernel_percent;
+    plan.loopbacks = firewall::open_loopbacks().context("cannot inspect loopback")?;
     firewall::check_output(stack.addresses())?;
     let (published, intake) = apply(&mut plan, is_successor).map_err(explain)?;
     for public in &plan.public {
@@ -109,6 +110,7 @@ pub fn preview(
     let mut plan = Plan::new(public, &name, &stack, spared)?;
     plan.is_private = is_private(addresses, &settings.setup);
     plan.kernel_percent = Split::new(&settings.algorithms)?.kernel_percent();
+    plan.loopbacks = firewall::open_loopbacks().context("cannot inspect loopback")?;
     Ok([plan.carry(), plan.claim()].concat().iter().map(ToString::to_string).collect())
 }
 

@@ -1,12 +1,13 @@
 //! What the operator's own firewall means for us. No rule of ours overrules it.
 
 use std::io;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 
 use anyhow::{Result, bail};
+use headstart_linux::Interface;
 use headstart_linux::nftables::{ExistingChain, Hook, Nftables};
 
-use super::addresses::any;
+use super::addresses::{any, loopback};
 use super::rules::{LAST, PREFIX};
 
 /// RFC 863.
@@ -62,14 +63,33 @@ pub(crate) fn forward_obstacle() -> io::Result<Option<String>> {
 }
 
 /// Refuses to take connections that we could not answer. Published packets are the host's output to
-/// the TUN, and a datagram's sender learns at once if the firewall drops it.
+/// the TUN.
 pub(super) fn check_output(stack: &[SocketAddr]) -> Result<()> {
     for own in stack {
-        let socket = UdpSocket::bind((any(own.is_ipv6()), 0));
-        let sent = socket.and_then(|socket| socket.send_to(&[], (own.ip(), DISCARD_PORT)));
+        let sent = probe(any(own.is_ipv6()), own.ip());
         if sent.is_err_and(|error| error.kind() == io::ErrorKind::PermissionDenied) {
             bail!("the firewall drops the host's output to the TUN; allow it with {ALLOW_OUTPUT}");
         }
     }
     Ok(())
+}
+
+/// The loopback addresses of the IP versions in which that link is up and open. A firewall may open
+/// it for those addresses alone, so another of the host's is tried too.
+pub(super) fn open_loopbacks() -> io::Result<Vec<IpAddr>> {
+    if !Interface::named("lo")?.up {
+        return Ok(Vec::new());
+    }
+    let host = Interface::all()?;
+    let is_open = |loopback: &IpAddr| {
+        let mut others = host.iter().filter(|link| link.up).flat_map(|link| &link.addresses);
+        let other = others.find(|other| other.is_ipv6() == loopback.is_ipv6());
+        other.into_iter().chain([loopback]).all(|&own| probe(own, own).is_ok())
+    };
+    Ok([false, true].map(loopback).into_iter().filter(is_open).collect())
+}
+
+/// A datagram's sender learns at once if the firewall drops it.
+fn probe(source: IpAddr, destination: IpAddr) -> io::Result<usize> {
+    UdpSocket::bind((source, 0))?.send_to(&[], (destination, DISCARD_PORT))
 }

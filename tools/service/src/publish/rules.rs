@@ -5,6 +5,7 @@
 //! | hold | prerouting | Until the loops run, keeps the claim from acting. |
 //! | claim | prerouting | Gives each new connection our label. Without it they go to a successor or the kernel. |
 //! | carry | input, last | Moves the packets with our label to the TUN. |
+//! | | prerouting, first | Moves on a first SYN that has come round by loopback. |
 //! | | prerouting | Sends the stack's replies as the host's own, once connection tracking has seen them. |
 //! | | output | Has those replies routed by their source and destination. |
 //! | | forward | Closes the way around the input chains, to all but the addresses that the operator listed. |
@@ -22,7 +23,7 @@ use anyhow::{Context, Result, ensure};
 use headstart_io::IpNet;
 use headstart_linux::nftables::{Chain, Family, Hook, Label, Rule, Table};
 
-use super::addresses::any;
+use super::addresses::{any, loopback};
 
 /// Begins the name of each of our tables.
 pub(super) const PREFIX: &str = "headstart-";
@@ -41,6 +42,10 @@ const LABELS: Range<u8> = 96..127;
 const DECIDED: Label = Label(127);
 /// Marks a reply from prerouting to the start of output, so that no other chain sees it.
 const REPLY_MARK: u32 = 0x6873_7463;
+/// With the label in its last byte, marks a SYN on its way through loopback.
+const SYN_MARK: u32 = 0x6873_7300;
+/// The same in every namespace.
+const LOOPBACK_INDEX: u32 = 1;
 
 /// Connection tracking keeps a connection only if its first SYN passes all chains, so that one
 /// packet cannot be dropped. This is how it is kept from being answered twice.
@@ -64,6 +69,8 @@ pub(super) struct Plan {
     /// The share of new connections to leave to the kernel.
     pub(super) kernel_percent: u8,
     pub(super) muting: Muting,
+    /// The loopback addresses that the host can send to.
+    pub(super) loopbacks: Vec<IpAddr>,
     label: Label,
     stack: Vec<SocketAddr>,
     spared: Vec<SocketAddr>,
@@ -90,6 +97,7 @@ impl Plan {
             is_private: false,
             kernel_percent: 0,
             muting: Muting::Reset,
+            loopbacks: Vec::new(),
             label: Label(LABELS.start),
             stack: stack.to_vec(),
             spared: spared.to_vec(),
@@ -167,8 +175,14 @@ impl Plan {
             if self.shares_addresses {
                 let ours = Rule::default().has_label(self.label).not_leaves_by(&self.tun);
                 let moves = own.iter().map(|&ip| self.moves(ours.clone().to(ip.into()), ip));
-                let rules = moves.flatten().collect();
+                // The predecessor would answer an invalid segment with a reset, as the kernel does.
+                let shared = self.shared().filter(|own| own.is_ipv6() == ipv6);
+                let strays = shared.map(|&own| to(own).not_leaves_by(&self.tun).is_invalid());
+                let rules = moves.flatten().chain(strays.map(Rule::discard)).collect();
                 chains.push(Chain { hook: Hook::Postrouting, priority: LAST, rules });
+            }
+            if !chains.is_empty() {
+                chains.extend(self.carry_looped(gateway));
             }
             let name = carry_name(self.label);
             (!chains.is_empty()).then(|| Table { family: Family::of(gateway), name, chains })
@@ -213,10 +227,36 @@ impl Plan {
     }
 
     /// Moves the packets that match `ours` to the TUN.
+    ///
+    /// Connection tracking confirms a connection only after our last chain. If the stack answered
+    /// sooner, its SYN-ACK and then the client's ACK would be invalid. So the copy of a first SYN
+    /// goes through loopback, whose queue this core serves once it is done with the original.
     fn moves(&self, ours: Rule, gateway: IpAddr) -> Vec<Rule> {
-        let first = self.copy(ours.clone().is_unconfirmed(), gateway);
+        let first = ours.clone().is_unconfirmed();
+        let first = match self.loops_syns(gateway) {
+            true => {
+                let marked = first.set_mark(self.syn_mark());
+                marked.copy_to(loopback(gateway.is_ipv6()), "lo", LOOPBACK_INDEX)
+            }
+            false => self.copy(first, gateway),
+        };
         let first = if self.muting == Muting::Reset { first.set_reset() } else { first };
         vec![first.accept(), self.copy(ours, gateway).discard()]
+    }
+
+    fn carry_looped(&self, gateway: IpAddr) -> Option<Chain> {
+        let looped = Rule::default().arrives_by("lo").has_mark(self.syn_mark()).set_mark(0);
+        let rules = vec![self.copy(looped, gateway).discard()];
+        self.loops_syns(gateway).then_some(Chain { hook: Hook::Prerouting, priority: FIRST, rules })
+    }
+
+    /// Loopback drops what is marked as another host's.
+    fn loops_syns(&self, own: IpAddr) -> bool {
+        self.muting == Muting::Reset && self.loopbacks.contains(&loopback(own.is_ipv6()))
+    }
+
+    fn syn_mark(&self) -> u32 {
+        SYN_MARK | u32::from(self.label.0)
     }
 
     fn copy(&self, rule: Rule, gateway: IpAddr) -> Rule {
