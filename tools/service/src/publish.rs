@@ -134,11 +134,12 @@ fn apply(plan: &mut Plan, is_successor: bool) -> Result<(Published, Intake)> {
         bail!(unchecked);
     }
     add_carry(&carry, plan, is_successor)?;
+    // First, since a child has our sockets until its `exec` ends, and would keep the hold in force.
+    let cleanup = CleanupProcess::spawn(plan.label()).context("cannot start a process")?;
     let hold = Nftables::open()?;
     hold.add(&plan.hold())?;
     let claim = Nftables::open()?;
     claim.add(&plan.claim())?;
-    let cleanup = CleanupProcess::spawn(plan.label()).context("cannot start a process")?;
     let public = plan.public.clone();
     Ok((
         Published { _carry: Some(carry), _cleanup: Some(cleanup) },
