@@ -67,3 +67,9 @@ impl Config {
         Ok(Self { settings, listeners, sites, fixed })
     }
 }
+
+/// What `headstart check` says of a file that holds `text`.
+#[cfg(fuzzing)]
+pub fn check_config(text: &str, folder: &Path) -> anyhow::Result<()> {
+    Config::parse(text, folder).map(drop).map_err(|refusal| refusal.in_file(folder, text))
+}

@@ -36,4 +36,6 @@ mod serve;
 mod supervise;
 
 pub use cli::main;
+#[cfg(fuzzing)]
+pub use config::check_config;
 pub use {headstart_cc as cc, headstart_core as engine, headstart_sim as sim};
