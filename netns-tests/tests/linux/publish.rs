@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::time::Duration;
 
-use headstart_netns_tests::{Process, namespace, output, program, require};
+use headstart_netns_tests::{Process, namespace, require};
 use rustix::process::Signal;
 
 use crate::routed::{CLIENT, HOST, Routed, ip, nft, real_root};
@@ -138,15 +138,6 @@ fn a_firewall_that_would_drop_our_replies_is_refused_with_a_fix_that_works() {
     let error = String::from_utf8(refused.stderr).unwrap();
     let rule = error.split('`').find(|part| part.starts_with("oifname")).expect(&error);
     nft(&routed.host, &format!("add rule inet wall out {rule}"));
-    let _server = routed.serve("--publish 80");
-    routed.assert_first_syns_are_answered(&HOST);
-}
-
-#[test]
-fn a_host_whose_loopback_is_down_is_served_too() {
-    let routed = require!(Routed::new());
-    let ip = require!(program("ip"));
-    assert!(output(&routed.host, ip, ["link", "set", "lo", "down"]).status.success());
     let _server = routed.serve("--publish 80");
     routed.assert_first_syns_are_answered(&HOST);
 }

@@ -3,10 +3,10 @@
 
 use std::fs;
 
-use headstart_netns_tests::{Netns, require};
+use headstart_netns_tests::{Netns, output, program, random_bytes, require};
 use rustix::process::Signal;
 
-use crate::handover::{LARGE, supervise, wait_for_server};
+use crate::handover::{LARGE, finish, supervise, wait_for_server};
 use crate::routed::{HOST, ROUTED, Routed, nft, real_root};
 
 fn when_published(check: fn(&Routed, &[&str])) {
@@ -17,15 +17,20 @@ fn when_published(check: fn(&Routed, &[&str])) {
 }
 
 fn when_shared(check: fn(&Routed, &[&str])) {
-    let routed = require!(Routed::new());
     require!(real_root());
-    let mut parent = supervise(&routed, &routed.route_addresses());
+    across_an_upgrade(&require!(Routed::new()), check);
+}
+
+fn across_an_upgrade(routed: &Routed, check: fn(&Routed, &[&str])) {
+    let mut parent = supervise(routed, &routed.route_addresses());
     // This keeps the predecessor, and so its route.
-    fs::write(routed.folder().join("large"), vec![0; LARGE]).unwrap();
-    let _unread = routed.begin(ROUTED[0], "GET /large");
+    let large = random_bytes(1, LARGE);
+    fs::write(routed.folder().join("large"), &large).unwrap();
+    let download = routed.begin(ROUTED[0], "GET /large");
     parent.signal(Signal::USR2);
     wait_for_server(&parent, 2);
-    check(&routed, &ROUTED);
+    check(routed, &ROUTED);
+    finish(download, &large);
 }
 
 /// Counts the packets that match `filter` as they arrive, and then says whether there were any.
@@ -54,6 +59,7 @@ fn invalid_segments_draw_no_reset(routed: &Routed, hosts: &[&str]) {
         assert!(watch(&routed.host, "ct state invalid", download));
     });
     assert!(!any_reset);
+    nft(&routed.client, "delete table inet garble");
 }
 
 /// Holds each first SYN for milliseconds between our last chain and its confirmation, as a
@@ -98,4 +104,38 @@ fn a_published_syn_is_tracked_before_it_is_answered() {
 #[test]
 fn a_successors_syn_is_tracked_before_it_is_answered() {
     when_shared(no_syn_ack_overtakes_its_syn);
+}
+
+#[test]
+fn the_first_syn_gets_through_whatever_the_host_does_to_its_output() {
+    let ip = require!(program("ip"));
+    for (loopback, rules) in [
+        ("down", ""),
+        ("up", "oif lo meta mark set 0xc00;"),
+        ("up", "oif lo drop;"),
+        ("up", "ip daddr 127.0.0.1 accept; ip6 daddr ::1 accept; oif lo reject;"),
+        ("up", "policy drop; ct state new,established accept; oif != lo accept;"),
+    ] {
+        let routed = require!(Routed::new());
+        assert!(output(&routed.host, &ip, ["link", "set", "lo", loopback]).status.success());
+        let chain = format!("chain out {{ type filter hook output priority 0; {rules} }};");
+        nft(&routed.host, &format!("add table inet wall {{ {chain} }}"));
+        let _server = routed.serve("--publish 80");
+        routed.assert_first_syns_are_answered(&HOST);
+    }
+}
+
+#[test]
+fn the_host_itself_reaches_a_successor() {
+    when_shared(|routed, hosts| hosts.iter().for_each(|host| routed.download(&routed.host, host)));
+}
+
+#[test]
+fn a_predecessor_finishes_though_tracking_takes_up_no_open_connection() {
+    let routed = require!(Routed::new());
+    require!(real_root());
+    // This loads connection tracking, and leaves it idle.
+    nft(&routed.host, "add table inet load { chain a { ct state new; }; }; delete table inet load");
+    routed.host.set_sysctl("netfilter.nf_conntrack_tcp_loose", "0").unwrap();
+    across_an_upgrade(&routed, Routed::assert_first_syns_are_answered);
 }

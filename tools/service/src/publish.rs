@@ -84,6 +84,7 @@ pub fn open(
     let mut plan = Plan::new(public, stack.name(), stack.addresses(), spared)?;
     plan.tun_index = Netlink::open()?.index(stack.name())?;
     plan.shares_addresses = is_successor;
+    plan.is_tracking_loose = firewall::is_tracking_loose();
     plan.is_private = is_private;
     plan.kernel_percent = kernel_percent;
     plan.loopbacks = firewall::open_loopbacks().context("cannot inspect loopback")?;

@@ -163,6 +163,17 @@ impl Rule {
         rule.say(format!("meta mark {mark:#x}"))
     }
 
+    /// Its priority, which chooses a class of a qdisc, is `priority`.
+    pub fn has_priority(self, priority: u32) -> Self {
+        let rule = self.meta(MetaKeys::Priority).compare(CmpOps::Eq, &priority.to_ne_bytes());
+        rule.say(format!("meta priority {}", class(priority)))
+    }
+
+    /// It is the host's own output, having come in by no link.
+    pub fn is_local(self) -> Self {
+        self.meta(MetaKeys::Iif).compare(CmpOps::Eq, &[0; 4]).say("iif 0")
+    }
+
     /// Its connection has had no reply yet.
     pub fn is_new(self) -> Self {
         self.tracked(CtKeys::State, &CT_STATE_NEW.to_ne_bytes(), true).say("ct state new")
@@ -220,6 +231,12 @@ impl Rule {
     /// Sets the packet's mark.
     pub fn set_mark(self, mark: u32) -> Self {
         self.set_meta(MetaKeys::Mark, &mark.to_ne_bytes()).say(format!("meta mark set {mark:#x}"))
+    }
+
+    /// Sets the packet's priority.
+    pub fn set_priority(self, priority: u32) -> Self {
+        let rule = self.set_meta(MetaKeys::Priority, &priority.to_ne_bytes());
+        rule.say(format!("meta priority set {}", class(priority)))
     }
 
     /// Has the packet count as meant for another machine, which TCP ignores. Only in prerouting.
@@ -358,6 +375,11 @@ impl fmt::Display for Rule {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.write_str(&self.words.join(" "))
     }
+}
+
+/// A priority as `tc` and `nft` write it.
+fn class(priority: u32) -> String {
+    format!("{:x}:{:x}", priority >> 16, priority & 0xffff)
 }
 
 fn octets(ip: IpAddr) -> Vec<u8> {

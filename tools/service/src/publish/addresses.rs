@@ -43,10 +43,6 @@ pub(super) fn any(ipv6: bool) -> IpAddr {
     if ipv6 { Ipv6Addr::UNSPECIFIED.into() } else { Ipv4Addr::UNSPECIFIED.into() }
 }
 
-pub(super) fn loopback(ipv6: bool) -> IpAddr {
-    if ipv6 { Ipv6Addr::LOCALHOST.into() } else { Ipv4Addr::LOCALHOST.into() }
-}
-
 /// The addresses to publish, unspecified for all of a version. Has `setup` choose a stack to match.
 pub(super) fn choose(
     requested: &[PublishAddr],

@@ -1,13 +1,13 @@
 //! What the operator's own firewall means for us. No rule of ours overrules it.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 
 use anyhow::{Result, bail};
 use headstart_linux::Interface;
 use headstart_linux::nftables::{ExistingChain, Hook, Nftables};
 
-use super::addresses::{any, loopback};
+use super::addresses::any;
 use super::rules::{LAST, PREFIX};
 
 /// RFC 863.
@@ -77,7 +77,10 @@ pub(super) fn check_output(stack: &[SocketAddr]) -> Result<()> {
 /// The loopback addresses of the IP versions in which that link is up and open. A firewall may open
 /// it for those addresses alone, so another of the host's is tried too.
 pub(super) fn open_loopbacks() -> io::Result<Vec<IpAddr>> {
-    if !Interface::named("lo")?.up {
+    // A chain that drops by default may pass a tracked datagram, and not an untracked SYN. Without
+    // privileges there is no telling, and a dry run shows the usual rules.
+    let is_guarded = output_obstacle().is_ok_and(|chain| chain.is_some());
+    if is_guarded || !Interface::named("lo").is_ok_and(|link| link.up) {
         return Ok(Vec::new());
     }
     let host = Interface::all()?;
@@ -86,7 +89,16 @@ pub(super) fn open_loopbacks() -> io::Result<Vec<IpAddr>> {
         let other = others.find(|other| other.is_ipv6() == loopback.is_ipv6());
         other.into_iter().chain([loopback]).all(|&own| probe(own, own).is_ok())
     };
-    Ok([false, true].map(loopback).into_iter().filter(is_open).collect())
+    Ok([Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()]
+        .into_iter()
+        .filter(is_open)
+        .collect())
+}
+
+/// Whether connection tracking takes up a connection whose start it has missed. It does by default.
+pub(super) fn is_tracking_loose() -> bool {
+    let setting = std::fs::read_to_string("/proc/sys/net/netfilter/nf_conntrack_tcp_loose");
+    !setting.is_ok_and(|setting| setting.trim() == "0")
 }
 
 /// A datagram's sender learns at once if the firewall drops it.

@@ -5,7 +5,7 @@
 //! | hold | prerouting | Until the loops run, keeps the claim from acting. |
 //! | claim | prerouting | Gives each new connection our label. Without it they go to a successor or the kernel. |
 //! | carry | input, last | Moves the packets with our label to the TUN. |
-//! | | prerouting, first | Moves on a first SYN that has come round by loopback. |
+//! | | prerouting and input, first | Moves on a first SYN that has come round by loopback. |
 //! | | prerouting | Sends the stack's replies as the host's own, once connection tracking has seen them. |
 //! | | output | Has those replies routed by their source and destination. |
 //! | | forward | Closes the way around the input chains, to all but the addresses that the operator listed. |
@@ -23,7 +23,7 @@ use anyhow::{Context, Result, ensure};
 use headstart_io::IpNet;
 use headstart_linux::nftables::{Chain, Family, Hook, Label, Rule, Table};
 
-use super::addresses::{any, loopback};
+use super::addresses::any;
 
 /// Begins the name of each of our tables.
 pub(super) const PREFIX: &str = "headstart-";
@@ -42,8 +42,9 @@ const LABELS: Range<u8> = 96..127;
 const DECIDED: Label = Label(127);
 /// Marks a reply from prerouting to the start of output, so that no other chain sees it.
 const REPLY_MARK: u32 = 0x6873_7463;
-/// With the label in its last byte, marks a SYN on its way through loopback.
-const SYN_MARK: u32 = 0x6873_7300;
+/// With the label in its last byte, the priority of a SYN on its way through loopback. A mark would
+/// not do, since that SYN passes the operator's chains, and many of those change marks.
+const SYN_PRIORITY: u32 = 0x6873_0000;
 /// The same in every namespace.
 const LOOPBACK_INDEX: u32 = 1;
 
@@ -64,6 +65,8 @@ pub(super) struct Plan {
     pub(super) tun_index: u32,
     /// The stack's own addresses may be routed to a predecessor.
     pub(super) shares_addresses: bool,
+    /// Connection tracking takes up a connection whose start it has missed, as a predecessor's may be.
+    pub(super) is_tracking_loose: bool,
     /// The stack's own addresses were chosen only because a TUN needs some.
     pub(super) is_private: bool,
     /// The share of new connections to leave to the kernel.
@@ -94,6 +97,7 @@ impl Plan {
             tun: tun.to_owned(),
             tun_index: 0,
             shares_addresses: false,
+            is_tracking_loose: true,
             is_private: false,
             kernel_percent: 0,
             muting: Muting::Reset,
@@ -173,15 +177,9 @@ impl Plan {
             let &gateway = own.first()?;
             let mut chains = self.carry_public(gateway, &own);
             if self.shares_addresses {
-                let ours = Rule::default().has_label(self.label).not_leaves_by(&self.tun);
-                let moves = own.iter().map(|&ip| self.moves(ours.clone().to(ip.into()), ip));
-                // The predecessor would answer an invalid segment with a reset, as the kernel does.
-                let shared = self.shared().filter(|own| own.is_ipv6() == ipv6);
-                let strays = shared.map(|&own| to(own).not_leaves_by(&self.tun).is_invalid());
-                let rules = moves.flatten().chain(strays.map(Rule::discard)).collect();
-                chains.push(Chain { hook: Hook::Postrouting, priority: LAST, rules });
+                chains.push(self.carry_shared(ipv6, &own));
             }
-            if !chains.is_empty() {
+            if !chains.is_empty() && self.loopback_for(gateway).is_some() {
                 chains.extend(self.carry_looped(gateway));
             }
             let name = carry_name(self.label);
@@ -226,37 +224,58 @@ impl Plan {
         chains
     }
 
+    fn carry_shared(&self, ipv6: bool, own: &BTreeSet<IpAddr>) -> Chain {
+        let ours = Rule::default().has_label(self.label).not_leaves_by(&self.tun);
+        let moves = |&ip: &IpAddr| {
+            let ours = ours.clone().to(ip.into());
+            // The host's own TCP would learn of a drop, and take its segment for unsent.
+            let local = self.copy(ours.clone().is_local(), ip).set_reset().accept();
+            [local].into_iter().chain(self.moves(ours, ip))
+        };
+        let mut rules: Vec<_> = own.iter().flat_map(moves).collect();
+        // The predecessor would answer an invalid segment with a reset, as the kernel does.
+        if self.is_tracking_loose {
+            let discard = |&own| to(own).not_leaves_by(&self.tun).is_invalid().discard();
+            rules.extend(self.shared().filter(|own| own.is_ipv6() == ipv6).map(discard));
+        }
+        Chain { hook: Hook::Postrouting, priority: LAST, rules }
+    }
+
     /// Moves the packets that match `ours` to the TUN.
     ///
     /// Connection tracking confirms a connection only after our last chain. If the stack answered
     /// sooner, its SYN-ACK and then the client's ACK would be invalid. So the copy of a first SYN
-    /// goes through loopback, whose queue this core serves once it is done with the original.
+    /// goes through loopback, whose queue this core serves once it is done with the original. That
+    /// holds only inside a softirq, so `ours` must have arrived by some link.
     fn moves(&self, ours: Rule, gateway: IpAddr) -> Vec<Rule> {
         let first = ours.clone().is_unconfirmed();
-        let first = match self.loops_syns(gateway) {
-            true => {
-                let marked = first.set_mark(self.syn_mark());
-                marked.copy_to(loopback(gateway.is_ipv6()), "lo", LOOPBACK_INDEX)
-            }
-            false => self.copy(first, gateway),
+        let first = match self.loopback_for(gateway) {
+            Some(to) => first.set_priority(self.syn_priority()).copy_to(to, "lo", LOOPBACK_INDEX),
+            None => self.copy(first, gateway),
         };
         let first = if self.muting == Muting::Reset { first.set_reset() } else { first };
         vec![first.accept(), self.copy(ours, gateway).discard()]
     }
 
-    fn carry_looped(&self, gateway: IpAddr) -> Option<Chain> {
-        let looped = Rule::default().arrives_by("lo").has_mark(self.syn_mark()).set_mark(0);
+    /// Before Linux 6.2, `br_netfilter` has a packet that came from a bridge skip prerouting.
+    fn carry_looped(&self, gateway: IpAddr) -> [Chain; 2] {
+        let looped = Rule::default().arrives_by("lo").has_priority(self.syn_priority());
         let rules = vec![self.copy(looped, gateway).discard()];
-        self.loops_syns(gateway).then_some(Chain { hook: Hook::Prerouting, priority: FIRST, rules })
+        [Hook::Prerouting, Hook::Input].map(|hook| Chain {
+            hook,
+            priority: FIRST,
+            rules: rules.clone(),
+        })
     }
 
-    /// Loopback drops what is marked as another host's.
-    fn loops_syns(&self, own: IpAddr) -> bool {
-        self.muting == Muting::Reset && self.loopbacks.contains(&loopback(own.is_ipv6()))
+    fn loopback_for(&self, own: IpAddr) -> Option<IpAddr> {
+        let open = self.loopbacks.iter().find(|loopback| loopback.is_ipv6() == own.is_ipv6());
+        // Loopback drops what is marked as another host's.
+        open.copied().filter(|_| self.muting == Muting::Reset)
     }
 
-    fn syn_mark(&self) -> u32 {
-        SYN_MARK | u32::from(self.label.0)
+    fn syn_priority(&self) -> u32 {
+        SYN_PRIORITY | u32::from(self.label.0)
     }
 
     fn copy(&self, rule: Rule, gateway: IpAddr) -> Rule {
