@@ -129,6 +129,11 @@ impl Session {
         std::mem::take(&mut self.news) || self.had_credit && !had_credit
     }
 
+    /// Whether there is nothing to read, and more may come.
+    pub(crate) fn awaits_data(&self) -> bool {
+        !(self.receiver.has_unread() || self.receiver.has_ended() || self.state.is_closed())
+    }
+
     /// Data that arrived before a failure is still read, and then the failure.
     pub(crate) fn read(&mut self, now: Time, most: usize) -> Result<Read, StreamError> {
         match (self.receiver.read(now, most), self.state) {

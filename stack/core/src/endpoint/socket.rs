@@ -110,6 +110,10 @@ impl Socket<'_> {
 
     /// Like [`Stream::read`], but takes no more than `bytes`, or one if that is 0.
     pub fn read_at_most(&mut self, bytes: usize) -> Result<Read, StreamError> {
+        // Every run of reads ends in one that finds nothing, and so changes nothing.
+        if self.session().awaits_data() {
+            return Ok(Read::Pending);
+        }
         let now = self.endpoint.now;
         self.change(|session| session.read(now, bytes.max(1)))
     }

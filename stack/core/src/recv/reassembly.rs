@@ -20,7 +20,10 @@ pub(crate) struct Reassembly {
     next: u64,
     /// The offset of the first byte not yet read.
     read: u64,
-    in_order: VecDeque<BytesMut>,
+    /// The unread chunks before `newest`. A reader that keeps up never has any, nor their queue.
+    older: VecDeque<BytesMut>,
+    /// The last unread chunk. It is empty only if all has been read.
+    newest: BytesMut,
     /// Pieces beyond a hole, by offset. They do not overlap.
     early: BTreeMap<u64, Vec<u8>>,
     held: RangeSet,
@@ -77,19 +80,23 @@ impl Reassembly {
     }
 
     pub(crate) fn unread(&self) -> impl Iterator<Item = &[u8]> {
-        self.in_order.iter().map(|chunk| &chunk[..])
+        let chunks = self.older.iter().chain([&self.newest]);
+        chunks.filter(|chunk| !chunk.is_empty()).map(|chunk| &chunk[..])
     }
 
     pub(crate) fn take(&mut self, most: usize) -> Option<Bytes> {
-        let front = self.in_order.front_mut()?;
-        let chunk =
-            if front.len() > most { front.split_to(most) } else { self.in_order.pop_front()? };
+        let front = self.older.front_mut().unwrap_or(&mut self.newest);
+        let chunk = if front.len() > most {
+            front.split_to(most)
+        } else {
+            self.older.pop_front().unwrap_or_else(|| std::mem::take(&mut self.newest))
+        };
         self.read += chunk.len() as u64;
-        if self.in_order.is_empty() {
+        if self.older.is_empty() && self.older.capacity() > 0 {
             // An idle connection holds no buffer.
-            self.in_order = VecDeque::new();
+            self.older = VecDeque::new();
         }
-        Some(chunk.into())
+        (!chunk.is_empty()).then(|| chunk.into())
     }
 
     /// Drops what can no longer be put in order.
@@ -101,17 +108,18 @@ impl Reassembly {
 
     fn append(&mut self, data: &[u8]) {
         self.next += data.len() as u64;
-        match self.in_order.back_mut() {
-            Some(last) if last.len() + data.len() <= CHUNK => last.extend_from_slice(data),
-            _ => self.in_order.push_back(data.into()),
+        if self.newest.is_empty() || self.newest.len() + data.len() > CHUNK {
+            self.push_chunk(data.into());
+        } else {
+            self.newest.extend_from_slice(data);
         }
         let Some(joined) = self.held.containing(self.next) else { return };
         while let Some(piece) = self.early.first_entry().filter(|piece| *piece.key() < joined.end) {
-            match (self.in_order.back_mut(), piece.remove()) {
-                (Some(last), piece) if piece.len() < PIECE_COST as usize => {
-                    last.extend_from_slice(&piece)
-                }
-                (_, piece) => self.in_order.push_back(Bytes::from(piece).into()),
+            let piece = piece.remove();
+            if piece.len() < PIECE_COST as usize {
+                self.newest.extend_from_slice(&piece);
+            } else {
+                self.push_chunk(Bytes::from(piece).into());
             }
         }
         self.early_bytes -= (joined.end - joined.start) as usize;
@@ -119,13 +127,25 @@ impl Reassembly {
         self.held.remove(joined);
     }
 
+    fn push_chunk(&mut self, chunk: BytesMut) {
+        let previous = std::mem::replace(&mut self.newest, chunk);
+        if !previous.is_empty() {
+            self.older.push_back(previous);
+        }
+    }
+
     fn hold(&mut self, start: u64, data: &[u8], window: u64) {
         let has_room = (self.early.len() as u64) < (window / PIECE_COST).max(MIN_PIECES);
-        match self.early.range_mut(..start).next_back() {
-            Some((&at, piece)) if at + piece.len() as u64 == start && piece.len() < CHUNK => {
+        let before = self.early.range_mut(..start).next_back();
+        match before.filter(|(at, piece)| **at + piece.len() as u64 == start) {
+            Some((_, piece)) if piece.len() < CHUNK => piece.extend_from_slice(data),
+            neighbour if has_room => {
+                // A run that has filled a piece will likely fill another. Growing would copy it.
+                let expected = neighbour.map_or(data.len(), |(_, full)| full.len());
+                let mut piece = Vec::with_capacity(expected);
                 piece.extend_from_slice(data);
+                self.early.insert(start, piece);
             }
-            _ if has_room => drop(self.early.insert(start, data.to_vec())),
             // Only a peer that scatters tiny segments gets here. It has not been told of these.
             _ => return,
         }
