@@ -180,6 +180,30 @@ mod tests {
     }
 
     #[test]
+    fn long_runs_behind_a_hole_are_peeked_and_read_in_any_sizes() {
+        for seed in 0..50 {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let mut stream = vec![0; 5 * CHUNK];
+            rng.fill(&mut stream);
+            let mut segments = Vec::from_iter(stream.chunks(1448).zip((0..).step_by(1448)));
+            let late = segments.remove(rng.usize(..segments.len()));
+            segments.push(late);
+            let mut buffer = Reassembly::default();
+            for (data, start) in segments {
+                buffer.insert(start, data, 1 << 20);
+            }
+            while let unread @ [_, ..] = &stream[buffer.read_offset() as usize..] {
+                assert!(Vec::from_iter(buffer.unread()).concat() == unread, "seed {seed}");
+                let most = rng.usize(1..2 * CHUNK);
+                let chunk = buffer.take(most).unwrap();
+                assert!(chunk.len() <= most && unread.starts_with(&chunk), "seed {seed}");
+            }
+            assert_eq!((buffer.take(1), buffer.unread().next()), (None, None));
+            assert_eq!((buffer.older.capacity(), buffer.newest.capacity()), (0, 0));
+        }
+    }
+
+    #[test]
     fn scattered_single_bytes_cost_no_more_than_the_window() {
         let mut buffer = Reassembly::default();
         let window = 1 << 20;
