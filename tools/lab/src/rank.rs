@@ -2,13 +2,13 @@
 
 use std::fmt::Write;
 use std::num::NonZero;
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::thread;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use anyhow::{Context, Result, anyhow};
 use headstart_cc::{Algorithm, Role, catalogue};
 use headstart_sim::draw::{Case, Outcome};
 use indicatif::{ProgressBar, ProgressFinish};
+use rayon::prelude::*;
 
 use crate::estimate::{Estimate, mean};
 use crate::{ClientWindow, Custom, Flow, Sender};
@@ -89,33 +89,37 @@ fn senders(settings: &Settings, custom: &Custom) -> Result<Vec<Sender>> {
 /// For each case, in order, each sender's outcome.
 fn run_cases(settings: &Settings, senders: &[Sender]) -> Result<Vec<Vec<Outcome>>> {
     let client = settings.client.model().context("the draw has no wide client; choose another")?;
-    let count = settings.cases.get() as usize;
-    let bar = ProgressBar::new(count as u64).with_finish(ProgressFinish::AndClear);
-    let run_case = |number: usize| {
-        let case = Case::draw(FIRST_SEED + number as u64, &[]);
+    let count = u64::from(settings.cases.get());
+    let bar = ProgressBar::new(count).with_finish(ProgressFinish::AndClear);
+    let run_case = |seed| {
+        let case = Case::draw(seed, &[]);
         let run = |sender: &Sender| {
             let factory =
                 Flow::new(sender.clone(), case.size, settings.client).factory(&case.path)?;
-            case.run(&factory, client).with_context(|| format!("{} did not finish", sender.name()))
+            catch_unwind(AssertUnwindSafe(|| case.run(&factory, client)))
+                .map_err(|_| anyhow!("{} panicked with seed {seed}; see above", sender.name()))?
+                .with_context(|| format!("{} did not finish", sender.name()))
         };
         bar.inc(1);
-        Ok((number, senders.iter().map(run).collect::<Result<Vec<_>>>()?))
+        senders.iter().map(run).collect()
     };
-    let next = AtomicUsize::new(0);
-    let work = || {
-        let numbers = std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed));
-        let done =
-            numbers.take_while(|&number| number < count).map(run_case).collect::<Result<Vec<_>>>();
-        done.inspect_err(|_| next.store(count, Ordering::Relaxed))
-    };
-    let mut done = Vec::new();
-    thread::scope(|scope| {
-        let cores = thread::available_parallelism().map_or(1, NonZero::get);
-        for worker in Vec::from_iter((0..cores).map(|_| scope.spawn(work))) {
-            done.extend(worker.join().map_err(|_| anyhow!("a sender panicked; see above"))??);
-        }
-        anyhow::Ok(())
-    })?;
-    done.sort_by_key(|(number, _)| *number);
-    Ok(done.into_iter().map(|(_, outcomes)| outcomes).collect())
+    (FIRST_SEED..FIRST_SEED + count).into_par_iter().map(run_case).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use headstart_cc::{Controller, Open};
+
+    use super::*;
+
+    #[test]
+    fn a_sender_that_panics_is_named_with_its_seed() {
+        let broken = |[]: [f64; 0]| |_: &Open| -> Box<dyn Controller> { panic!("oops") };
+        let custom = Custom::default().controller("broken", [], broken);
+        let senders = vec!["broken".into()];
+        let settings =
+            Settings { senders, cases: NonZero::<u32>::MIN, client: ClientWindow::Default };
+        let error = run(&settings, &custom).unwrap_err().to_string();
+        assert_eq!(error, "broken panicked with seed 1000000; see above");
+    }
 }

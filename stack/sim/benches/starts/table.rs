@@ -1,24 +1,9 @@
 //! Runs cases on every core, sums them up and prints rows.
 
-use std::sync::Mutex;
+use rayon::prelude::*;
 
 pub(crate) fn in_parallel<T: Sync, R: Send>(items: &[T], run: impl Fn(&T) -> R + Sync) -> Vec<R> {
-    let waiting = Mutex::new(items.iter().enumerate());
-    let done = Mutex::new(Vec::new());
-    let next = || waiting.lock().unwrap().next();
-    std::thread::scope(|scope| {
-        for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {
-            scope.spawn(|| {
-                while let Some((index, item)) = next() {
-                    let result = run(item);
-                    done.lock().unwrap().push((index, result));
-                }
-            });
-        }
-    });
-    let mut done = done.into_inner().unwrap();
-    done.sort_by_key(|(index, _)| *index);
-    done.into_iter().map(|(_, result)| result).collect()
+    items.par_iter().map(&run).collect()
 }
 
 pub(crate) fn mean(values: impl IntoIterator<Item = f64>) -> f64 {
