@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use headstart_core::{App, Arrival, Endpoint, Event, Read, Stream, Time};
 use headstart_io::PlainTun;
-use headstart_io::{Device, Stopper, now};
-use headstart_netns_tests::{Netns, Process, random_bytes, require, run};
+use headstart_io::{Device, DeviceSetup, Stopper, XdpSetup, now};
+use headstart_netns_tests::{Cable, Netns, Process, random_bytes, require, run};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::net::{self, AddressFamily, RecvFlags, SendFlags, SocketType, ipproto, sockopt};
 use rustix::process::Signal;
@@ -184,8 +184,18 @@ fn every_frame_comes_back_whatever_was_in_it_and_overflow_is_reported() {
 }
 
 #[test]
-fn five_hundred_frames_leave_in_order_with_one_flush_and_nothing_coming_in() {
-    let cable = require!(cable(1));
+fn five_hundred_frames_leave_the_ring_in_order_with_one_flush_and_nothing_coming_in() {
+    assert!(queued_of_500_syns(&require!(cable(1)), false) < 50);
+}
+
+#[test]
+fn with_offloads_even_segments_without_data_keep_their_place_in_the_qdisc() {
+    assert!(queued_of_500_syns(&require!(cable(1)), true) >= 500);
+}
+
+/// Checks that they arrive in order, and returns how many packets the qdisc has seen.
+fn queued_of_500_syns(cable: &Cable, offload: bool) -> u64 {
+    run(&cable.host, "tc qdisc add dev eth0 root pfifo limit 1000");
     run(&cable.peer, "ip link set eth0 address 02:00:00:00:00:02");
     run(&cable.host, "ip neighbour replace 192.0.2.2 lladdr 02:00:00:00:00:02 dev eth0");
     let raw = raw_tcp_socket(&cable.peer);
@@ -196,8 +206,11 @@ fn five_hundred_frames_leave_in_order_with_one_flush_and_nothing_coming_in() {
     here.set(rustix::thread::sched_getcpu());
     rustix::thread::sched_setaffinity(None, &here).unwrap();
 
-    let mut shard =
-        cable.host.run(|| setup(&["192.0.2.9:0"]).open()).unwrap().into_shards().remove(0);
+    let mut xdp = XdpSetup::new("eth0");
+    xdp.no_offload = !offload;
+    let mut setup = setup(&["192.0.2.9:0"]);
+    setup.device = DeviceSetup::Xdp(xdp);
+    let mut shard = cable.host.run(|| setup.open()).unwrap().into_shards().remove(0);
     for port in 1..=500 {
         let from = ([192, 0, 2, 9], 0).into();
         let to = ([192, 0, 2, 2], port).into();
@@ -209,6 +222,8 @@ fn five_hundred_frames_leave_in_order_with_one_flush_and_nothing_coming_in() {
         net::recv(&raw, &mut packet, RecvFlags::empty()).unwrap();
         assert_eq!(packet[22..24], port.to_be_bytes());
     }
+    let qdiscs = run(&cable.host, "tc -json -stats qdisc show dev eth0");
+    serde_json::from_str::<serde_json::Value>(&qdiscs).unwrap()[0]["packets"].as_u64().unwrap()
 }
 
 #[test]

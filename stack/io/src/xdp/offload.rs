@@ -1,13 +1,15 @@
 //! The way out in copy mode, where AF_XDP would have the kernel build a buffer for every frame and
 //! us checksum it. A packet socket takes 64 KB at once and leaves both to the NIC.
+//!
+//! It takes all of TCP, because the ring bypasses the qdisc. Data that ACKs have overtaken there may
+//! arrive with an ACK field so old that the peer drops it (RFC 5961 5.2).
 
 use std::io;
 use std::os::fd::OwnedFd;
 
-use headstart_core::{Offloaded, Transmit};
+use headstart_core::Transmit;
 use rustix::io::Errno;
 use rustix::net::sockopt::{set_socket_send_buffer_size, set_socket_send_buffer_size_force};
-use smoltcp::wire::TcpPacket;
 use tracing::warn;
 
 use super::neighbours::Addresser;
@@ -32,26 +34,15 @@ impl OffloadSocket {
         Ok(Self { socket, has_warned: false })
     }
 
-    /// The headers of `transmit`, if it should go this way.
-    ///
-    /// The ring overtakes the qdisc, so all that must stay behind data does. The rest is cheaper on
-    /// the ring, many to a system call.
-    pub(super) fn claim(transmit: &Transmit<'_>) -> Option<Offloaded> {
-        let packet = transmit.offloaded()?;
-        let tcp = TcpPacket::new_unchecked(&packet.header()[packet.transport_offset()..]);
-        let has_data = transmit.payload().iter().any(|slice| !slice.is_empty());
-        (has_data || tcp.fin() || tcp.rst()).then_some(packet)
-    }
-
-    /// The packets taken, or `None` if they are left to the ring after all.
+    /// The packets taken, or `None` if they are left to the ring.
     pub(super) fn send(
         &mut self,
         transmit: &Transmit<'_>,
-        packet: &Offloaded,
         addresser: &mut Addresser,
     ) -> Option<usize> {
+        let packet = transmit.offloaded()?;
         let ethernet = addresser.header_for(packet.header()).ok()?;
-        match virtio::write(&self.socket, &ethernet, packet, transmit.payload()) {
+        match virtio::write(&self.socket, &ethernet, &packet, transmit.payload()) {
             Err(Errno::AGAIN) => Some(0),
             // A drop by the qdisc, or a link that is down, is a loss that TCP handles.
             Ok(_) | Err(Errno::NOBUFS | Errno::NOMEM | Errno::NETDOWN | Errno::NXIO) => {

@@ -91,20 +91,12 @@ impl AsFd for Queue {
 
 impl Egress for Queue {
     fn send(&mut self, transmit: &Transmit<'_>) -> usize {
-        let socket = &mut self.sockets[0];
         if let Some(offload) = &mut self.offload
-            && let Some(packet) = OffloadSocket::claim(transmit)
+            && let Some(taken) = offload.send(transmit, &mut self.addresser)
         {
-            // After Fast Open, the SYN-ACK that this data follows may be waiting.
-            if socket.unsubmitted() > 0
-                && let Err(error) = socket.transmit()
-            {
-                self.failure = Some(error);
-            }
-            if let Some(taken) = offload.send(transmit, &packet, &mut self.addresser) {
-                return taken;
-            }
+            return taken;
         }
+        let socket = &mut self.sockets[0];
         let write = |&index: &usize| {
             let length = ETHERNET_HEADER_LEN + transmit.packet_len(index);
             socket.write(length.max(MIN_FRAME), |frame| {
