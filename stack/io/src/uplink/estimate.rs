@@ -73,7 +73,8 @@ impl Estimator {
         for (place, counts) in fifos(qdiscs) {
             // A count that falls is that of a new qdisc.
             let known = before.remove(&place).filter(|fifo| fifo.last.departed <= counts.departed);
-            let fifo = match known {
+            // Nobody samples while we are idle, and what passed then says nothing of the present.
+            let fifo = match known.filter(|_| elapsed < MEMORY) {
                 Some(fifo) => fifo.after(elapsed, ours, counts),
                 None => Fifo { last: counts, ..Fifo::default() },
             };
@@ -119,8 +120,7 @@ impl Fifo {
         let dropped = packet_size * f64::from(counts.drops.wrapping_sub(self.last.drops));
         self.ours = kept * self.ours + ours as f64;
         self.arrived = kept * self.arrived + departed + growth + dropped;
-        // Over a longer gap it may have been empty between the samples.
-        let was_busy = self.last.backlog > 0 && counts.backlog > 0 && elapsed < MEMORY;
+        let was_busy = self.last.backlog > 0 && counts.backlog > 0;
         self.last = counts;
         self.full_for = self.full_for.saturating_sub(elapsed);
         // A link that keeps up is faster than it was when it stalled.
@@ -187,6 +187,18 @@ mod tests {
         for kind in ["netem", "fq", "fq_codel"] {
             assert_eq!(excess(STEP, of(kind, 10 * STEP)), None, "{kind}");
         }
+    }
+
+    #[test]
+    fn what_others_sent_while_we_were_idle_does_not_delay_the_hold() {
+        let mut estimator = Estimator::default();
+        estimator.observe(Time::ZERO, 0, &[qdisc("bfifo", None, 0, 0)]);
+        let woken = Time::ZERO + Duration::from_secs(600);
+        let observe = |step: u64| {
+            let fifo = qdisc("bfifo", None, 10_000_000_000 + step * STEP, step * STEP);
+            estimator.observe(woken + step as u32 * BUSY_INTERVAL, 2 * step * STEP, &[fifo])
+        };
+        assert_eq!((0..100).map(observe).position(|queue| queue.is_some()), Some(3));
     }
 
     #[test]

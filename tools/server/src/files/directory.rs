@@ -50,7 +50,7 @@ struct Shared {
     lookup: Lookup,
     file: OpenFile,
     metadata: Metadata,
-    /// All of it, once one read has had that.
+    /// What the first read of the whole file returned, which may be only its beginning.
     contents: Option<Bytes>,
 }
 
