@@ -136,16 +136,11 @@ impl Reassembly {
 
     fn hold(&mut self, start: u64, data: &[u8], window: u64) {
         let has_room = (self.early.len() as u64) < (window / PIECE_COST).max(MIN_PIECES);
-        let before = self.early.range_mut(..start).next_back();
-        match before.filter(|(at, piece)| **at + piece.len() as u64 == start) {
-            Some((_, piece)) if piece.len() < CHUNK => piece.extend_from_slice(data),
-            neighbour if has_room => {
-                // A run that has filled a piece will likely fill another. Growing would copy it.
-                let expected = neighbour.map_or(data.len(), |(_, full)| full.len());
-                let mut piece = Vec::with_capacity(expected);
+        match self.early.range_mut(..start).next_back() {
+            Some((&at, piece)) if at + piece.len() as u64 == start && piece.len() < CHUNK => {
                 piece.extend_from_slice(data);
-                self.early.insert(start, piece);
             }
+            _ if has_room => drop(self.early.insert(start, data.to_vec())),
             // Only a peer that scatters tiny segments gets here. It has not been told of these.
             _ => return,
         }
