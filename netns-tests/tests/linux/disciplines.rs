@@ -15,6 +15,9 @@ const RATE: Rate = Rate::from_bits_per_second(10_000_000);
 const PACKET: usize = 1500;
 /// Each flow's share of the rate: above its fair share, below it, and sparse.
 const LOADS: [f64; 3] = [0.75, 0.32, 0.02];
+/// Together a fifth too much, and each a little different, so that their phases drift.
+const CROWD: [f64; 12] =
+    [0.089, 0.091, 0.093, 0.095, 0.097, 0.099, 0.101, 0.103, 0.105, 0.107, 0.109, 0.111];
 /// Each is judged alone: the first shows how the queue answers, and the last where it settles.
 const PERIODS: u32 = 3;
 const PERIOD: Duration = Duration::from_secs(4);
@@ -31,13 +34,13 @@ struct Departure {
 /// The wait of each packet that came out, by its place in the schedule.
 type Waits = BTreeMap<usize, Duration>;
 
-fn schedule() -> Vec<Departure> {
+fn schedule(loads: &[f64]) -> Vec<Departure> {
     let of_flow = |(flow, load): (usize, f64)| {
         let gap = RATE.scaled(load).time_for(PACKET as u64);
         let times = (0..).map(move |count| gap * count).take_while(|&at| at < PERIODS * PERIOD);
         times.map(move |at| Departure { at, flow })
     };
-    let mut all: Vec<_> = LOADS.into_iter().enumerate().flat_map(of_flow).collect();
+    let mut all: Vec<_> = loads.iter().copied().enumerate().flat_map(of_flow).collect();
     all.sort_by_key(|departure| departure.at);
     all
 }
@@ -127,15 +130,16 @@ fn figures(schedule: &[Departure], waits: &Waits, counts: impl Fn(&Departure) ->
 #[test]
 #[ignore = "the next test runs it, on a kernel that has these queues and a steady clock"]
 fn compare_here() {
-    let schedule = schedule();
     let cake = "tc qdisc replace dev out root cake bandwidth 10mbit besteffort flows raw";
     let mut differences = Vec::new();
-    for (discipline, commands) in [
-        (Discipline::CODEL, format!("{HTB} codel")),
-        (Discipline::FqCodel, format!("{HTB} fq_codel quantum 1500")),
-        (Discipline::Pie, format!("{HTB} pie")),
-        (Discipline::Cake, cake.into()),
+    for (discipline, commands, loads) in [
+        (Discipline::CODEL, format!("{HTB} codel"), &LOADS[..]),
+        (Discipline::FqCodel, format!("{HTB} fq_codel quantum 1500"), &LOADS),
+        (Discipline::Pie, format!("{HTB} pie"), &LOADS),
+        (Discipline::Cake, cake.into(), &LOADS),
+        (Discipline::Cake, cake.into(), &CROWD),
     ] {
+        let schedule = schedule(loads);
         let model = through_the_model(discipline, &schedule);
         let kernel = through_the_kernel(&commands, &schedule);
         for period in 0..PERIODS {
@@ -146,7 +150,8 @@ fn compare_here() {
             };
             // In a single queue chance decides which flow loses a packet.
             let keeps_apart = matches!(discipline, Discipline::FqCodel | Discipline::Cake);
-            for flow in if keeps_apart { vec![Some(0), Some(1), Some(2)] } else { vec![None] } {
+            let is_each_judged = keeps_apart && loads == LOADS;
+            for flow in if is_each_judged { vec![Some(0), Some(1), Some(2)] } else { vec![None] } {
                 let [ours, theirs] = [of(&model, flow), of(&kernel, flow)];
                 let line = format!(
                     "{discipline:?}, {span:?}, flow {flow:?}: % lost and ms {ours:.1?}, in Linux {theirs:.1?}"

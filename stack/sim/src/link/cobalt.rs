@@ -29,9 +29,9 @@ impl Tuning {
         Self { packet_time, marks, target, interval: (INTERVAL + target - TARGET).max(2 * target) }
     }
 
-    /// A wait for the other queues' turns is no standing queue.
-    pub(super) fn is_exceeded(self, waited: Duration, bulk_flows: usize) -> bool {
-        waited > self.target.max(self.packet_time * (2 * bulk_flows as u32).max(4))
+    /// On a slow link, a few packets are no standing queue.
+    pub(super) fn is_exceeded(self, waited: Duration) -> bool {
+        waited > self.target.max(4 * self.packet_time)
     }
 }
 

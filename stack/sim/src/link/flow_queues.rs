@@ -82,7 +82,6 @@ impl FlowQueues {
     pub(super) fn pop(&mut self, now: Time, rng: &mut Rng) -> Option<(Time, Packet)> {
         loop {
             let is_new = !self.new.is_empty();
-            let bulk_flows = self.old.len();
             let list = if is_new { &mut self.new } else { &mut self.old };
             let key = *list.front()?;
             let queue = self.queues.get_mut(&key)?;
@@ -90,7 +89,7 @@ impl FlowQueues {
             if has_credit && let Some((joined, packet)) = queue.pop() {
                 self.bytes -= packet.size();
                 self.signal = if let Some(tuning) = self.cake {
-                    let is_above = tuning.is_exceeded(now - joined, bulk_flows);
+                    let is_above = tuning.is_exceeded(now - joined);
                     match queue.cobalt.on_departure(now, is_above, tuning, rng) {
                         Signal::Pass => Signal::Pass,
                         // A queue's last packet is never dropped, which would cost a timeout.

@@ -244,7 +244,8 @@ impl Link {
             self.recycle(packet);
         } else if busy && !self.queue.has_room(packet.size()) {
             self.discard(now, packet, |counters| &mut counters.overflowed);
-        } else if self.queue.signals_on_arrival(now, now - self.free_at) && !self.mark(&mut packet)
+        } else if let signal = self.queue.on_arrival(now, now - self.free_at)
+            && self.drops(signal, &mut packet)
         {
             self.discard(now, packet, |counters| &mut counters.dropped_early);
         } else if busy {
@@ -266,12 +267,8 @@ impl Link {
     }
 
     fn serve(&mut self, joined: Time, start: Time, mut packet: Packet) {
-        let is_dropped = match self.queue.on_departure(start, start - joined) {
-            Signal::Pass => false,
-            Signal::Drop => true,
-            signal => !self.mark(&mut packet) && signal == Signal::MarkOrDrop,
-        };
-        if is_dropped {
+        let signal = self.queue.on_departure(start, start - joined);
+        if self.drops(signal, &mut packet) {
             self.queue.on_dropped(packet.size());
             return self.discard(start, packet, |counters| &mut counters.dropped_early);
         }
@@ -279,6 +276,17 @@ impl Link {
         if !packet.background {
             self.counters.queue_delay.record(start - joined);
             self.line.push(self.free_at, packet, &mut self.counters);
+        }
+    }
+
+    /// Marks the packet if that will do, and says whether it must be dropped.
+    fn drops(&mut self, signal: Signal, packet: &mut Packet) -> bool {
+        match signal {
+            Signal::Pass => false,
+            Signal::Drop => true,
+            Signal::MarkOrPass | Signal::MarkOrDrop => {
+                !self.mark(packet) && signal == Signal::MarkOrDrop
+            }
         }
     }
 

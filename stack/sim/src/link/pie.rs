@@ -4,12 +4,14 @@ use std::time::Duration;
 
 use headstart_cc::Time;
 
+use super::queue::Signal;
+
 /// Seconds of delay.
 const TARGET: f64 = 0.015;
 /// After a long silence, this many updates have emptied any state.
 const MAX_CATCH_UP: u32 = 2000;
 
-/// Samples the queue's delay at an interval, though it is asked only when a packet comes.
+/// Samples the queue's delay at an interval, though it is asked only as a packet comes or goes.
 #[derive(Default)]
 struct Sampler {
     sampled_at: Time,
@@ -43,12 +45,16 @@ impl Pie {
     const MAX_BURST: Duration = Duration::from_millis(150);
     const ALPHA: f64 = 0.125;
     const BETA: f64 = 1.25;
+    /// RFC 8033 5.1: beyond this chance, marks are evidently being ignored.
+    const MAX_MARKING: f64 = 0.1;
     /// Below each chance, a step is divided by so much.
     const DAMPING: [(f64, f64); 6] =
         [(1e-6, 2048.0), (1e-5, 512.0), (1e-4, 128.0), (1e-3, 32.0), (0.01, 8.0), (0.1, 2.0)];
 
     /// RFC 8033 5.4, as in Linux: signals come neither close together nor far apart.
-    pub(super) fn signals(&mut self, chance: f64, draw: f64) -> bool {
+    pub(super) fn signal(&mut self, draw: f64) -> Signal {
+        let is_light = self.sampler.delay < TARGET / 2.0 && self.chance < 0.2;
+        let chance = if is_light || self.burst < Self::MAX_BURST { 0.0 } else { self.chance };
         if self.chance == 0.0 {
             self.accumulated = 0.0;
         }
@@ -58,10 +64,11 @@ impl Pie {
         if signals {
             self.accumulated = 0.0;
         }
-        signals
+        Signal::when(signals).unmarked_if(chance > Self::MAX_MARKING)
     }
 
-    pub(super) fn chance(&mut self, now: Time, oldest: Option<Time>) -> f64 {
+    /// Runs the updates that are due. Call it before each change to the queue.
+    pub(super) fn update(&mut self, now: Time, oldest: Option<Time>) {
         while let Some([before, delay]) = self.sampler.next(now, Self::INTERVAL, oldest) {
             let step = Self::ALPHA * (delay - TARGET) + Self::BETA * (delay - before);
             let damping = Self::DAMPING.iter().find(|(below, _)| self.chance < *below);
@@ -71,8 +78,6 @@ impl Pie {
             let is_calm = self.chance == 0.0 && before.max(delay) < TARGET / 2.0;
             self.burst = if is_calm { Duration::ZERO } else { self.burst + Self::INTERVAL };
         }
-        let is_light = self.sampler.delay < TARGET / 2.0 && self.chance < 0.2;
-        if is_light || self.burst < Self::MAX_BURST { 0.0 } else { self.chance }
     }
 }
 
@@ -87,12 +92,17 @@ impl Pi2 {
     const INTERVAL: Duration = Duration::from_millis(16);
     const ALPHA: f64 = 0.16;
     const BETA: f64 = 3.2;
+    /// Beyond this the coupled L4S queue would mark every packet, which counts as overload.
+    const MAX_MARKING_BASE: f64 = 0.5;
 
-    pub(super) fn chance(&mut self, now: Time, oldest: Option<Time>) -> f64 {
+    pub(super) fn signal(&self, draw: f64) -> Signal {
+        Signal::when(draw < self.base * self.base).unmarked_if(self.base > Self::MAX_MARKING_BASE)
+    }
+
+    pub(super) fn update(&mut self, now: Time, oldest: Option<Time>) {
         while let Some([before, delay]) = self.sampler.next(now, Self::INTERVAL, oldest) {
             let step = Self::ALPHA * (delay - TARGET) + Self::BETA * (delay - before);
             self.base = (self.base + step).clamp(0.0, 1.0);
         }
-        self.base * self.base
     }
 }

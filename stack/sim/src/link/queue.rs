@@ -29,6 +29,11 @@ impl Signal {
     pub(super) fn when(is_congested: bool) -> Self {
         if is_congested { Self::MarkOrDrop } else { Self::Pass }
     }
+
+    /// A queue that is overloaded drops what it would have marked.
+    pub(super) fn unmarked_if(self, is_overloaded: bool) -> Self {
+        if is_overloaded && self == Self::MarkOrDrop { Self::Drop } else { self }
+    }
 }
 
 pub(super) struct Queue {
@@ -94,6 +99,9 @@ impl Queue {
     }
 
     pub(super) fn pop(&mut self, now: Time) -> Option<(Time, Packet)> {
+        if self.discipline == Discipline::Pie {
+            self.pie.update(now, self.oldest());
+        }
         let popped = match &mut self.flows {
             Some(flows) => flows.pop(now, &mut self.rng),
             None => self.waiting.pop_front(),
@@ -119,23 +127,30 @@ impl Queue {
         self.waiting.front().map(|&(joined, _)| joined)
     }
 
-    /// Whether to signal with a packet that arrives after the link has been `idle` for so long.
-    pub(super) fn signals_on_arrival(&mut self, now: Time, idle: Duration) -> bool {
+    /// What to do with a packet that arrives after the link has been `idle` for so long.
+    pub(super) fn on_arrival(&mut self, now: Time, idle: Duration) -> Signal {
         match self.discipline {
             Discipline::Threshold { above, chance } => {
-                self.bytes > above && self.rng.f64() < chance
+                Signal::when(self.bytes > above && self.rng.f64() < chance)
             }
-            Discipline::Red { min, max, chance } => self.red(idle, min as f64, max as f64, chance),
+            Discipline::Red { min, max, chance } => {
+                Signal::when(self.red(idle, min as f64, max as f64, chance))
+            }
             Discipline::Pie => {
-                let chance = self.pie.chance(now, self.oldest());
-                self.bytes > 2 * FULL_PACKET && self.pie.signals(chance, self.rng.f64())
+                self.pie.update(now, self.oldest());
+                if self.is_short() { Signal::Pass } else { self.pie.signal(self.rng.f64()) }
             }
             Discipline::DropTail
             | Discipline::Codel { .. }
             | Discipline::FqCodel
             | Discipline::Cake
-            | Discipline::Pi2 => false,
+            | Discipline::Pi2 => Signal::Pass,
         }
+    }
+
+    /// Too short for PIE or DualPI2 to act, lest the link run dry.
+    fn is_short(&self) -> bool {
+        self.bytes <= 2 * FULL_PACKET
     }
 
     /// What to do with the packet just popped, which had `waited` for so long.
@@ -146,8 +161,8 @@ impl Queue {
                 Signal::when(self.codel.signals(now, is_above, interval))
             }
             Discipline::Pi2 => {
-                let chance = self.pi2.chance(now, Some(now - waited));
-                Signal::when(self.bytes > 2 * FULL_PACKET && self.rng.f64() < chance)
+                self.pi2.update(now, Some(now - waited));
+                if self.is_short() { Signal::Pass } else { self.pi2.signal(self.rng.f64()) }
             }
             _ => self.flows.as_mut().map_or(Signal::Pass, FlowQueues::take_signal),
         }

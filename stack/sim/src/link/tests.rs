@@ -169,6 +169,34 @@ fn ecn_turns_early_drops_into_valid_marks() {
 }
 
 #[test]
+fn pie_and_dualpi2_mark_at_first_and_drop_once_marks_are_ignored() {
+    for discipline in [Discipline::Pie, Discipline::Pi2] {
+        let mut link = down(12, 10, |down| {
+            down.discipline = discipline;
+            down.buffer = Buffer::Unlimited;
+            down.ecn = true;
+        });
+        offer(&mut link, 60_000, 1500, mbit(18));
+        let Counters { marked, dropped_early, queue_delay, .. } = link.counters();
+        assert!(*marked > 0 && *dropped_early > 19_000, "{discipline:?}: {:?}", link.counters());
+        assert!(queue_delay.quantile(0.5) < ms(30), "{discipline:?}: {queue_delay:?}");
+    }
+}
+
+#[test]
+fn pie_sees_the_delay_of_a_burst_that_nothing_follows_at_once() {
+    let mut link = down(12, 10, |down| {
+        down.discipline = Discipline::Pie;
+        down.buffer = Buffer::Unlimited;
+    });
+    // Each burst takes 400 ms to leave, and the next comes just after.
+    for index in 0..4000 {
+        link.send(Time::ZERO + ms(401) * (index / 400), &segment(1500, index));
+    }
+    assert!(link.counters().dropped_early > 0);
+}
+
+#[test]
 fn red_holds_an_unresponsive_flow_between_its_thresholds() {
     let red = Discipline::Red { min: 30_000, max: 90_000, chance: 0.1 };
     let mut link = down(100, 1000, |down| down.discipline = red);
