@@ -61,6 +61,7 @@ fn in_plain_words(message: &str) -> String {
         ("u32", whole),
         ("u16", "a whole number up to 65535, without quotes"),
         ("f64", "a number without quotes"),
+        ("wanted string or table", "give one word here, in quotes, and not a list or a number"),
         ("a boolean", "true or false, without quotes"),
     ];
     let plain = types

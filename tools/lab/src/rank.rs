@@ -52,8 +52,8 @@ pub fn run(settings: &Settings, custom: &Custom) -> Result<String> {
             f64::from(seconds(ours) > FAR_SLOWER * seconds(&all[0]).max(seconds(&all[1])))
         });
         let resent = percent(&|ours, _| ours.retransmitted);
-        let times =
-            format!("{:.3} ({low:.3} to {high:.3}) | {:.3}", bbr.mean.exp(), cubic.mean.exp());
+        let interval = bbr.margin.map(|_| format!(" ({low:.3} to {high:.3})")).unwrap_or_default();
+        let times = format!("{:.3}{interval} | {:.3}", bbr.mean.exp(), cubic.mean.exp());
         rows.push((
             bbr.mean,
             format!("| `{}` | {times} | {slower:.1}% | {resent:.1}% |", sender.name()),

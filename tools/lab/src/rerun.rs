@@ -14,7 +14,8 @@ use crate::{Custom, LinkKind, Results, Scenario};
 pub fn run(folder: &Path, number: usize, out: Option<PathBuf>, custom: &Custom) -> Result<String> {
     let [saved] = &Results::load(&[folder.into()])?[..] else {
         bail!(
-            "{folder:?} does not hold the results of one scenario; give the --out folder of a run"
+            "{folder:?} does not hold the results of one scenario; give the --out folder of a run, or \
+             after `lab reproduce` the experiment's folder in it"
         );
     };
     let earlier = saved.rows.iter().find(|row| row.index == number);

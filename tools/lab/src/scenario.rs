@@ -46,6 +46,10 @@ pub struct Scenario {
     text: String,
     traces: BTreeMap<String, String>,
     custom: Custom,
+    /// The values that `set` gives to parameters.
+    settings: BTreeMap<String, String>,
+    /// `workload` or `after`, as written.
+    exchanges: BTreeMap<String, String>,
     paths: Vec<NamedPath>,
     senders: Vec<Sender>,
     baseline: Option<String>,
@@ -251,6 +255,14 @@ impl Scenario {
             all.extend(load.map(|load| ("load".into(), load.into())));
             header.paths.insert(name.clone(), all);
         }
+        for sender in self.senders.iter().filter(|sender| sender.kind().is_ours()) {
+            let mut settings = self.settings.clone();
+            settings.retain(|key, _| sender.reads(key));
+            header
+                .settings
+                .extend((!settings.is_empty()).then(|| (sender.name().into(), settings)));
+        }
+        header.exchanges = self.exchanges.clone();
         header.seed = Some(self.seed);
         header.custom = self.custom.describe();
         header

@@ -70,6 +70,19 @@ fn a_parameter_is_swept_for_the_senders_that_read_it_however_it_is_written() {
 }
 
 #[test]
+fn the_tables_have_the_workload_and_what_set_gave_each_sender() {
+    let folder = tempfile::tempdir().unwrap();
+    let text = "senders = ['suss', 'suss suss.k_max=3', 'classic', 'tuned-bbr']\nsizes = '10kB'\n\
+        client-windows = 'wide'\nworkload = 'Page'\nset = ['suss.k_max=2', 'window.initial=20']";
+    run(text).write_report(&folder).unwrap();
+    for file in ["summary.csv", "flows.csv"].map(|name| folder.path().join(name)) {
+        assert_eq!(column(&file, "suss.k_max"), ["2", "3", "", ""]);
+        assert_eq!(column(&file, "window.initial"), ["20", "20", "20", ""]);
+        assert_eq!(column(&file, "workload"), ["page"; 4]);
+    }
+}
+
+#[test]
 fn letter_case_changes_nothing() {
     let text =
         "senders = 'SUSS'\nsizes = '50kB'\nclient-windows = ['WIDE']\nlink = 'SIM'\npaths = 'GEO'";

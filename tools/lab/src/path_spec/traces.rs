@@ -42,7 +42,8 @@ impl Traces {
 
     pub(super) fn of_rate(&mut self, file: &Path) -> Result<Trace> {
         let is_new = !self.texts.contains_key(&*file.to_string_lossy());
-        let trace = Trace::parse(self.text(file)?).map_err(|error| anyhow!("{file:?}, {error}"))?;
+        let trace = Trace::parse(self.text(file, "trace")?)
+            .map_err(|error| anyhow!("{file:?}, {error}"))?;
         if is_new {
             let megabits = trace.mean_rate().bits_per_second() as f64 / 1e6;
             let period = Span(trace.period());
@@ -59,13 +60,14 @@ impl Traces {
     }
 
     pub(super) fn of_delay(&mut self, file: &Path) -> Result<DelayTrace> {
-        DelayTrace::parse(self.text(file)?).map_err(|error| anyhow!("{file:?}, {error}"))
+        DelayTrace::parse(self.text(file, "trace")?).map_err(|error| anyhow!("{file:?}, {error}"))
     }
 
-    pub(crate) fn text(&mut self, file: &Path) -> Result<&str> {
+    /// `what` names the kind of file in a refusal.
+    pub(crate) fn text(&mut self, file: &Path, what: &str) -> Result<&str> {
         let name = file.to_string_lossy();
         if !self.texts.contains_key(&*name) {
-            let text = text_file::read(&self.folder.join(file), "trace", MAX_BYTES)?;
+            let text = text_file::read(&self.folder.join(file), what, MAX_BYTES)?;
             self.texts.insert(name.to_string(), text);
         }
         let text = &self.texts[&*name];

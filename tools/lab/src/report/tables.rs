@@ -23,6 +23,7 @@ const FLOWS: &str = "trial,seed,status,reason,flow,flow_sender,flow_size_bytes,s
 const LIMITS: [Limit; 4] = [Limit::Window, Limit::PeerWindow, Limit::Pacer, Limit::Application];
 const SUMMARY: &str = "runs,valid_runs,failed_runs,fct_mean_s,fct_ci95_s,fct_median_s,\
     goodput_mean_bps,goodput_ci95_bps,baseline,gain,gain_ci95,retransmissions_mean,timeouts_mean";
+const EXCHANGES: [&str; 2] = ["workload", "after"];
 const SERIES: &str = "trial,flow,time_s,received_bytes,cwnd_bytes,in_flight_bytes,srtt_s,retransmissions,\
     ssthresh_bytes,latest_rtt_s,queue_bytes";
 
@@ -47,9 +48,11 @@ impl Tables {
         let rows = sweeps.iter().flat_map(|results| &results.rows);
         let senders = BTreeSet::from_iter(rows.map(|row| &row.sender));
         let settings = senders.into_iter().flat_map(|sender| settings_of(sender));
-        let parameters = BTreeSet::from_iter(settings.map(|(key, _)| key.to_owned()));
+        let mut parameters = BTreeSet::from_iter(settings.map(|(key, _)| key.to_owned()));
+        let for_all = sweeps.iter().flat_map(|results| results.header.settings.values());
+        parameters.extend(for_all.flat_map(|settings| settings.keys().cloned()));
         let create = |name, columns: &str, has_setting: bool| -> Result<_> {
-            let setting = PATH_COLUMNS.split(',').chain(["algorithm"]);
+            let setting = PATH_COLUMNS.split(',').chain(EXCHANGES).chain(["algorithm"]);
             let setting =
                 setting.chain(parameters.iter().map(String::as_str)).filter(|_| has_setting);
             let mut writer = csv::Writer::from_path(folder.join(name))?;
@@ -65,7 +68,7 @@ impl Tables {
         })
     }
 
-    /// The path's properties, the sender's algorithm, and its parameters.
+    /// The path's properties, the exchanges, the sender's algorithm, and its parameters.
     fn setting(&self, header: &Header, row: &Row) -> Vec<String> {
         let known = header.paths.get(&row.path);
         let path = PATH_COLUMNS.split(',').map(|key| match known.and_then(|it| it.get(key)) {
@@ -76,11 +79,17 @@ impl Tables {
             None => String::new(),
         });
         let value = |wanted: &String| {
-            let value = settings_of(&row.sender).filter(|(key, _)| key == wanted).last()?.1;
+            let own = settings_of(&row.sender).filter(|(key, _)| key == wanted).last();
+            let for_all = || Some(header.settings.get(&row.sender)?.get(wanted)?.as_str());
+            let value = own.map(|(_, value)| value).or_else(for_all)?;
             Some(if value.parse::<f64>().is_ok() { value.into() } else { text(value) })
         };
         let algorithm = text(row.sender.split(' ').next().unwrap_or_default());
-        path.chain([algorithm]).chain(self.parameters.iter().map(value).map(optional)).collect()
+        let exchanges = EXCHANGES.map(|key| optional(header.exchanges.get(key).map(|it| text(it))));
+        path.chain(exchanges)
+            .chain([algorithm])
+            .chain(self.parameters.iter().map(value).map(optional))
+            .collect()
     }
 
     pub(super) fn add(&mut self, results: &Results, case: &Case<'_>) -> Result<()> {

@@ -48,6 +48,12 @@ pub(crate) struct Header {
     /// The properties of each path, by its name.
     #[serde(default)]
     pub(crate) paths: BTreeMap<String, BTreeMap<String, serde_json::Value>>,
+    /// By sender, the parameters that it takes from the scenario's `set`.
+    #[serde(default)]
+    pub(crate) settings: BTreeMap<String, BTreeMap<String, String>>,
+    /// The scenario's `workload` or `after`.
+    #[serde(default)]
+    pub(crate) exchanges: BTreeMap<String, String>,
 }
 
 impl Header {
@@ -67,6 +73,8 @@ impl Header {
             traces: BTreeMap::new(),
             custom: BTreeMap::new(),
             paths: BTreeMap::new(),
+            settings: BTreeMap::new(),
+            exchanges: BTreeMap::new(),
         }
     }
 

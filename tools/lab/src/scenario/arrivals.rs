@@ -39,7 +39,9 @@ impl Arrivals {
         let sizes = match table.placed::<String>("sizes")? {
             Some(name) if !name.get_ref().trim().eq_ignore_ascii_case("web") => {
                 let file = FilePath::new(name.get_ref());
-                let text = files.text(file).or_else(|error| refuse(name.span(), error))?;
+                let text = files
+                    .text(file, "table of sizes")
+                    .or_else(|error| refuse(name.span(), error))?;
                 Sizes::parse(text)
                     .or_else(|error| refuse(name.span(), format!("{file:?}, {error}")))?
             }

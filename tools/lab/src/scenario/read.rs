@@ -1,6 +1,6 @@
 //! Turns a scenario's text into a [`Scenario`].
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -54,12 +54,13 @@ impl<'de> serde::Deserialize<'de> for FlowSize {
 struct Senders {
     builder: Builder,
     custom: Custom,
+    settings: BTreeMap<String, String>,
 }
 
 impl Senders {
     fn new(settings: &[Spanned<String>], mut custom: Custom) -> Result<Self> {
         let mut builder = Algorithm::builder();
-        let mut keys = BTreeSet::new();
+        let mut known = BTreeMap::new();
         for setting in settings {
             let text = fold_case(setting.get_ref(), &custom);
             let Some((key, value)) = text.split_once('=') else {
@@ -67,7 +68,7 @@ impl Senders {
             };
             let key = key.trim();
             let value = value.trim();
-            if !keys.insert(key.to_owned()) {
+            if known.insert(key.to_owned(), value.to_owned()).is_some() {
                 tracing::warn!(
                     "set gives {key} twice, and only the last counts; [sweep] runs each"
                 );
@@ -78,7 +79,7 @@ impl Senders {
                 builder = builder.set(key, value);
             }
         }
-        Ok(Self { builder, custom })
+        Ok(Self { builder, custom, settings: known })
     }
 
     fn find(&self, name: &Spanned<String>) -> Result<Sender> {
@@ -101,8 +102,11 @@ pub(super) fn scenario(
     let name = top.get("name")?.unwrap_or_else(|| default_name.into());
     let link = top.get("link")?.unwrap_or_default();
     let finder = Senders::new(&top.list("set")?, custom.clone())?;
-    let senders = senders(&mut top, &finder)?;
-    let baseline = baseline(top.placed("baseline")?, &senders)?;
+    let (senders, baseline) = senders(&mut top, &finder)?;
+    let exchanges = ["workload", "after"].into_iter().filter_map(|key| {
+        Some((key.to_owned(), top.table.get(key)?.get_ref().as_str()?.trim().to_owned()))
+    });
+    let exchanges = exchanges.collect();
     let mut sizes = distinct("sizes", top.list::<FlowSize>("sizes")?)?;
     let workload = top.get::<Workload>("workload")?;
     let clients = distinct("client-windows", top.list("client-windows")?)?;
@@ -194,6 +198,8 @@ pub(super) fn scenario(
         text: text.into(),
         traces: paths.traces.into_texts(),
         custom: finder.custom,
+        settings: finder.settings,
+        exchanges,
         paths: paths.named,
         senders,
         baseline,
@@ -223,23 +229,43 @@ fn fold_words(value: &mut DeValue<'_>) {
     }
 }
 
-/// Those that are listed, each once for every value of the swept parameters that it reads.
-fn senders(top: &mut Fields<'_>, finder: &Senders) -> Result<Vec<Sender>> {
+/// Those that are listed, each once for every value of the swept parameters that it reads, and
+/// the name of the baseline.
+fn senders(top: &mut Fields<'_>, finder: &Senders) -> Result<(Vec<Sender>, Option<String>)> {
     let find = |name: &Spanned<String>| Ok(Spanned::new(name.span(), finder.find(name)?));
     let mut senders = top.list("senders")?.iter().map(find).collect::<Result<Vec<_>>>()?;
     let mut swept = parameters::read(top.table("sweep")?)?;
     for Axis { key, .. } in &mut swept {
         *key.get_mut() = fold_case(key.get_ref(), &finder.custom);
         if !senders.iter().any(|sender| sender.get_ref().reads(key.get_ref())) {
-            let message = "no sender has this parameter; see `headstart algos` for the list";
+            let message = if key.get_ref().contains('.') {
+                "no sender has this parameter; see `headstart algos` for the list"
+            } else {
+                "[sweep] takes only parameters such as suss.k_max; move a key of the scenario above \
+                 the first [table], and a key of the path, with its list, under [[path]]"
+            };
             return refuse(key.span(), message);
         }
     }
+    let named = top.placed::<String>("baseline")?;
+    let wanted = named.as_ref().map(|name| name.get_ref().as_str());
+    let unswept = find_baseline(wanted, &senders).cloned();
     for axis in &swept {
         senders = axis.expand(senders, |name| finder.find(name))?;
     }
+    // A baseline that is swept also runs as it was listed, so that all gains have one measure.
+    let is_missing =
+        |it: &Spanned<Sender>| find_baseline(Some(it.get_ref().name()), &senders).is_none();
+    let unswept = unswept.filter(is_missing);
+    senders.extend(unswept);
+    let baseline = match (find_baseline(wanted, &senders), &named) {
+        (None, Some(named)) => {
+            return refuse(named.span(), "the baseline is not among the senders; add it to them");
+        }
+        (found, _) => found.or(senders.first()).map(|it| it.get_ref().name().to_owned()),
+    };
     distinct("senders", senders.iter().map(|it| Spanned::new(it.span(), it.get_ref().name())))?;
-    Ok(senders.into_iter().map(Spanned::into_inner).collect())
+    Ok((senders.into_iter().map(Spanned::into_inner).collect(), baseline))
 }
 
 fn time(fields: &mut Fields<'_>, key: &'static str) -> Result<Option<Duration>> {
@@ -259,20 +285,18 @@ fn distinct<T: Ord + Clone>(
     values.into_iter().map(check).collect()
 }
 
-/// Unless one is named, the baseline is what servers run today, or else the first sender.
-fn baseline(named: Option<Spanned<String>>, senders: &[Sender]) -> Result<Option<String>> {
-    let names = || senders.iter().map(Sender::name);
-    let Some(named) = named else {
-        let usual = ["linux-cubic", "tuned-cubic", "hystart"]
-            .into_iter()
-            .find(|&usual| names().any(|name| name == usual));
-        return Ok(usual.or(names().next()).map(String::from));
+/// Unless one is named, the baseline is what servers run today.
+fn find_baseline<'a>(
+    named: Option<&str>,
+    senders: &'a [Spanned<Sender>],
+) -> Option<&'a Spanned<Sender>> {
+    let find = |name: &str| {
+        let name = Vec::from_iter(name.split_whitespace()).join(" ");
+        senders.iter().find(|sender| sender.get_ref().name().eq_ignore_ascii_case(&name))
     };
-    match names().find(|name| {
-        name.eq_ignore_ascii_case(&Vec::from_iter(named.get_ref().split_whitespace()).join(" "))
-    }) {
-        Some(name) => Ok(Some(name.into())),
-        None => refuse(named.span(), "the baseline is not among the senders; add it to them"),
+    match named {
+        Some(name) => find(name),
+        None => ["linux-cubic", "tuned-cubic", "hystart"].into_iter().find_map(find),
     }
 }
 

@@ -46,18 +46,11 @@ impl Sizes {
             })
         });
         let mut rows = rows.collect::<Result<Vec<_>, _>>()?;
-        let rises = rows.is_sorted_by(|a, b| a.0 < b.0 && a.1 <= b.1);
-        if let [first, .., last] = rows[..]
-            && rises
-            && first.1 < last.1
-            && [1.0, 100.0].contains(&last.1)
-        {
-            tracing::info!(
-                "the second column of the sizes rises to {}, so it is read as a CDF",
-                last.1
-            );
+        rows.sort_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
+        if is_cdf(&Vec::from_iter(rows.iter().map(|row| row.1))) {
             (1..rows.len()).rev().for_each(|index| rows[index].1 -= rows[index - 1].1);
         }
+        rows.retain(|row| row.1 > 0.0);
         if !(f64::MIN_POSITIVE..f64::MAX).contains(&rows.iter().map(|row| row.1).sum()) {
             return Err("line 1: no size has a weight; write a size on each line".into());
         }
@@ -82,6 +75,25 @@ impl Sizes {
     }
 }
 
+/// Whether a second column, in order of size, holds cumulative shares and not weights.
+fn is_cdf(column: &[f64]) -> bool {
+    let &[first, .., last] = column else { return false };
+    let whole = if last <= 1.0 { 1.0 } else { 100.0 };
+    if !column.is_sorted() || first == last || last > whole {
+        return false;
+    }
+    // A published one is often rounded, or cut off just short of its end.
+    let is_whole = last >= 0.99 * whole;
+    if is_whole {
+        tracing::info!("the second column of the sizes rises to {last}, so it is read as a CDF");
+    } else if column.iter().sum::<f64>() > 1.01 * whole {
+        tracing::warn!(
+            "the second column of the sizes is read as weights; if it is a CDF, end it with {whole}"
+        );
+    }
+    is_whole
+}
+
 /// A bare size is bytes. Where a semicolon or a tab parts the columns, a comma is a decimal point.
 fn parse_row(line: &str) -> Option<(u64, f64)> {
     let line = line.replace('"', "");
@@ -93,7 +105,9 @@ fn parse_row(line: &str) -> Option<(u64, f64)> {
     let bytes =
         size.parse().map(|bytes: f64| bytes.round() as u64).or_else(|_| parse_size(&size)).ok()?;
     let weight: f64 = weight.trim().trim_end_matches('%').trim().replace(',', ".").parse().ok()?;
-    ((1..=Flow::ENDLESS).contains(&bytes) && weight >= 0.0).then_some((bytes, weight))
+    // A CDF may open with no downloads of no bytes.
+    let is_size = (1..=Flow::ENDLESS).contains(&bytes) || bytes == 0 && weight == 0.0;
+    (is_size && weight >= 0.0).then_some((bytes, weight))
 }
 
 #[cfg(test)]
@@ -108,10 +122,14 @@ mod tests {
             "# measured\n\"10kB\"\t25%\n\"2mb\"\t75%",
             "1.0e+04 0.25\n2.0e+06 1",
             "bytes,cdf\n10000,25\n2000000,100",
+            "2MB,1\n10kB,0.25",
+            "0 0\n10kB 25\n2MB 100",
         ] {
             assert_eq!(Sizes::parse(text).as_ref(), Ok(&clean), "{text}");
         }
         assert_eq!(Sizes::parse("10 kB\n30kB").unwrap().mean(), 20_000.0);
+        let rounded = Sizes::parse("10kB,0.5\n100kB,0.9\n1MB,0.999").unwrap();
+        assert_eq!((rounded.mean() / 1000.0).round(), 144.0);
         for bad in ["", "size", "1,2,3,4", "5kB,-1", "0", "5kB,0", "1\nmany"] {
             assert!(Sizes::parse(bad).unwrap_err().starts_with("line "), "{bad}");
         }

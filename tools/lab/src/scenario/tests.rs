@@ -95,6 +95,9 @@ fn a_mistake_is_refused_with_its_line_and_its_fix() {
         ("runs = 3", "version = 2", "line 3: version must be 1"),
         ("runs = 3", "baseline = \"ess\"", "line 3: the baseline is not among"),
         ("runs = 3", "set = [\"suss.kmax=2\"]", "line 3: "),
+        ("runs = 3", "workload = ['page', 'video']", "line 3: give one word here"),
+        ("runs = 3", "[sweep]\nrtt = ['1ms']", "line 4: [sweep] takes only parameters"),
+        ("runs = 3", "[arrivals]\nload = '1%'\nsizes = 'absent'", "read the table of sizes"),
         ("runs = 3", "paths = []", "line 3: paths is an empty list"),
         ("runs = 3", "paths = \"mars\"", "line 3: no path is named \"mars\""),
         ("runs = 3", "runs = 9_000_000_000_000_000_000", "which is the limit"),
@@ -104,6 +107,27 @@ fn a_mistake_is_refused_with_its_line_and_its_fix() {
     ] {
         let error = parse(&SWEEP.replace(from, to)).unwrap_err().to_string();
         assert!(error.contains(expected) && !error.contains('\n'), "{to}: {error}");
+    }
+}
+
+#[test]
+fn a_baseline_that_is_swept_stays_the_baseline() {
+    for (keys, baseline, senders) in [
+        ("senders = ['search', 'tuned-cubic']", "tuned-cubic", 5),
+        ("senders = ['search', 'hystart']\nbaseline = 'Search'", "search", 5),
+        (
+            "senders = 'search'\nbaseline = 'search window.initial=20'",
+            "search window.initial=20",
+            2,
+        ),
+        ("senders = 'search'", "search window.initial=10", 2),
+    ] {
+        let text = format!("{keys}\nsizes = '1MB'\n[sweep]\nwindow.initial = [10, 20]");
+        let scenario = parse(&text).unwrap();
+        assert_eq!(
+            (scenario.baseline.as_deref(), scenario.senders.len()),
+            (Some(baseline), senders)
+        );
     }
 }
 
