@@ -135,7 +135,8 @@ fn compare_here() {
     for (discipline, commands, loads) in [
         (Discipline::CODEL, format!("{HTB} codel"), &LOADS[..]),
         (Discipline::FqCodel, format!("{HTB} fq_codel quantum 1500"), &LOADS),
-        (Discipline::Pie, format!("{HTB} pie"), &LOADS),
+        // The guest's timers round up to 4 ms ticks and add one, so this comes nearest to 15 ms.
+        (Discipline::Pie, format!("{HTB} pie tupdate 12ms"), &LOADS),
         (Discipline::Cake, cake.into(), &LOADS),
         (Discipline::Cake, cake.into(), &CROWD),
     ] {
