@@ -10,7 +10,7 @@ use crate::memory::{Milestone, SendShare};
 
 /// The most that is queued ahead on a path whose RTT is under [`LOCAL_RTT`]. There the processor
 /// sets the pace, and data read just before it is sent is still in the cache.
-const LOCAL_READ_AHEAD: u64 = 128 << 10;
+const LOCAL_READ_AHEAD: u64 = 256 << 10;
 const LOCAL_RTT: Duration = Duration::from_millis(1);
 /// Elsewhere, enough to ride out a slow disk read.
 const MAX_READ_AHEAD: u64 = 4 << 20;
