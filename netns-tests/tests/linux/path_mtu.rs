@@ -2,32 +2,22 @@
 
 use std::fs;
 
-use headstart_netns_tests::{Route, require};
+use headstart_netns_tests::require;
 
-use crate::routed::{HOST, Routed, ip, nft};
-
-const STACK: [&str; 2] = ["198.51.100.2", "[2001:db8:3::2]"];
+use crate::routed::{HOST, ROUTED, Routed, nft};
 
 /// The access log's line for a download over each IP version, straight to the stack and published.
 fn download_through_1280(routed: &Routed) -> Vec<serde_json::Value> {
     // The client's own link stays at 1500, so its MSS gives nothing away.
     routed.router.netlink().unwrap().set_mtu("far", 1280).unwrap();
-    routed.host.set_sysctl("ipv4.ip_forward", "1").unwrap();
-    routed.host.set_sysctl("ipv6.conf.all.forwarding", "1").unwrap();
-    for (stack, host) in STACK.map(ip).into_iter().zip(HOST.map(ip)) {
-        let mut route = Route::new(stack, if stack.is_ipv4() { 32 } else { 128 }, "near");
-        route.gateway = Some(host);
-        routed.router.netlink().unwrap().add_route(&route).unwrap();
-    }
+    let listen = routed.route_addresses();
     let log = tempfile::NamedTempFile::new().unwrap();
     let mut server = routed.serve(&format!(
-        "--listen {}:80 --listen {}:80 --publish 80 --log-format json --access-log {}",
-        STACK[0],
-        STACK[1],
+        "{listen} --publish 80 --log-format json --access-log {}",
         log.path().display()
     ));
     std::thread::scope(|scope| {
-        for authority in STACK.into_iter().chain(HOST) {
+        for authority in ROUTED.into_iter().chain(HOST) {
             scope.spawn(move || routed.download(&routed.client, authority));
         }
     });
