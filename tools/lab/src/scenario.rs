@@ -4,6 +4,7 @@ mod arrivals;
 mod parameters;
 mod paths;
 mod read;
+mod senders;
 mod sizes;
 #[cfg(test)]
 mod tests;

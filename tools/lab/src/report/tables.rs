@@ -23,7 +23,6 @@ const FLOWS: &str = "trial,seed,status,reason,flow,flow_sender,flow_size_bytes,s
 const LIMITS: [Limit; 4] = [Limit::Window, Limit::PeerWindow, Limit::Pacer, Limit::Application];
 const SUMMARY: &str = "runs,valid_runs,failed_runs,fct_mean_s,fct_ci95_s,fct_median_s,\
     goodput_mean_bps,goodput_ci95_bps,baseline,gain,gain_ci95,retransmissions_mean,timeouts_mean";
-const EXCHANGES: [&str; 2] = ["workload", "after"];
 const SERIES: &str = "trial,flow,time_s,received_bytes,cwnd_bytes,in_flight_bytes,srtt_s,retransmissions,\
     ssthresh_bytes,latest_rtt_s,queue_bytes";
 
@@ -52,7 +51,7 @@ impl Tables {
         let for_all = sweeps.iter().flat_map(|results| results.header.settings.values());
         parameters.extend(for_all.flat_map(|settings| settings.keys().cloned()));
         let create = |name, columns: &str, has_setting: bool| -> Result<_> {
-            let setting = PATH_COLUMNS.split(',').chain(EXCHANGES).chain(["algorithm"]);
+            let setting = PATH_COLUMNS.split(',').chain(Header::EXCHANGES).chain(["algorithm"]);
             let setting =
                 setting.chain(parameters.iter().map(String::as_str)).filter(|_| has_setting);
             let mut writer = csv::Writer::from_path(folder.join(name))?;
@@ -85,7 +84,8 @@ impl Tables {
             Some(if value.parse::<f64>().is_ok() { value.into() } else { text(value) })
         };
         let algorithm = text(row.sender.split(' ').next().unwrap_or_default());
-        let exchanges = EXCHANGES.map(|key| optional(header.exchanges.get(key).map(|it| text(it))));
+        let exchanges =
+            Header::EXCHANGES.map(|key| optional(header.exchanges.get(key).map(|it| text(it))));
         path.chain(exchanges)
             .chain([algorithm])
             .chain(self.parameters.iter().map(value).map(optional))

@@ -57,6 +57,9 @@ pub(crate) struct Header {
 }
 
 impl Header {
+    /// The scenario's keys that [`Self::exchanges`] may have.
+    pub(crate) const EXCHANGES: [&str; 2] = ["workload", "after"];
+
     /// A header for a sweep run by this program on this kernel.
     pub(crate) fn new(name: &str, link: LinkKind, scenario: &str) -> Self {
         let kernel = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
